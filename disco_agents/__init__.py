@@ -1,0 +1,1 @@
+"""A multi-controller SDN control plane for os-ken."""

@@ -1,0 +1,1 @@
+"""Test beds of real Open vSwitch and RabbitMQ."""

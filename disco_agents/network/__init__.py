@@ -1,0 +1,1 @@
+"""What a node knows, with typed change events."""

@@ -1,0 +1,1 @@
+"""Everything that talks to switches or decides what they hold."""

@@ -1,0 +1,110 @@
+"""Flow rules as plain values, so that they can be compared, hashed and run by a model."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+IN_PORT = 0xFFFFFFF8
+TABLE = 0xFFFFFFF9
+CONTROLLER = 0xFFFFFFFD
+MAX_PORT = 0xFFFFFF00
+VLAN_PRESENT = 0x1000
+
+Match = tuple[tuple[str, int | tuple[int, int]], ...]
+"""OpenFlow 1.3 fields by their os-ken names, sorted. Addresses are integers; a pair is (value, mask).
+
+The mask of a pair is never all ones, and its value has no bit outside the mask. `vlan_vid`
+includes VLAN_PRESENT, as on the wire. This is the form in which a switch reports a match.
+"""
+
+
+def match(**fields: int | tuple[int, int]) -> Match:
+    return tuple(sorted(fields.items()))
+
+
+@dataclass(frozen=True, slots=True)
+class Output:
+    """CONTROLLER gets the whole frame, unbuffered."""
+
+    port: int
+
+
+@dataclass(frozen=True, slots=True)
+class PushVlan:
+    """Adds an outer 0x8100 tag."""
+
+
+@dataclass(frozen=True, slots=True)
+class PopVlan:
+    """Removes the outer tag."""
+
+
+@dataclass(frozen=True, slots=True)
+class SetField:
+    name: str
+    value: int
+
+
+Action = Output | PushVlan | PopVlan | SetField
+
+
+class Cause(IntEnum):
+    """Why a rule exists. The numbers are in cookies on switches, so they never change."""
+
+    PROBE = 1
+    PORT = 2
+    SOURCE = 3
+    LEARN = 4
+    RESOLVE = 5
+    OBSERVE = 6
+    ROUTE = 7
+    LOOKUP = 8
+    GUARD = 9
+    FORWARD = 10
+    LABEL = 11
+    FLOOD = 12
+    GATE = 13
+    BINDING = 14
+    DROP = 15
+
+
+COOKIE_MARK = 0xD15C << 48
+COOKIE_MASK = 0xFFFF << 48
+_DETAIL_BITS = 40
+
+
+def cookie(cause: Cause, detail: int = 0) -> int:
+    return COOKIE_MARK | cause << _DETAIL_BITS | detail
+
+
+def cause_of(value: int) -> Cause | None:
+    """None for a cookie of another application, or of a cause that this version lacks."""
+    number = value >> _DETAIL_BITS & 0xFF
+    if value & COOKIE_MASK != COOKIE_MARK or not 1 <= number <= len(Cause):
+        return None
+    return Cause(number)
+
+
+def detail_of(value: int) -> int:
+    return value & (1 << _DETAIL_BITS) - 1
+
+
+RuleKey = tuple[int, int, Match]
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    """One flow entry: apply `actions`, write `metadata` (value, mask), then go to table `goto`."""
+
+    table: int
+    priority: int
+    match: Match
+    cookie: int
+    actions: tuple[Action, ...] = ()
+    metadata: tuple[int, int] | None = None
+    goto: int | None = None
+    wave: int = field(default=0, compare=False)
+    """Not on the switch: a rule is written only after all lower waves are confirmed, area-wide."""
+
+    @property
+    def key(self) -> RuleKey:
+        return self.table, self.priority, self.match

@@ -1,0 +1,1 @@
+"""Pure path algorithms: no I/O and no clock."""

@@ -1,0 +1,1 @@
+"""Validated shapes of configuration, bus messages and API bodies."""

@@ -1,0 +1,83 @@
+"""What a node reports about itself. Fields may be added, never removed or renamed."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+
+class StatusView(BaseModel):
+    area: str
+    instance: str
+    parent: str | None
+    role: Literal["area", "rooter"]
+    state: Literal["starting", "recovering", "running"]
+    uptime: float
+    broker_connected: bool
+    switches: int
+    links: int
+    hosts: int
+    neighbours: int
+    problems: list[str]
+    counters: dict[str, int]
+
+
+class AreaView(BaseModel):
+    area: str
+    relation: Literal["self", "peer", "parent", "child"]
+    stale: bool
+    borders: list[str]
+    hosts: int
+
+
+class NeighbourView(BaseModel):
+    area: str
+    state: Literal["up", "down"]
+    links: int
+    broker: str | None
+    weak: bool
+
+
+class SwitchView(BaseModel):
+    dpid: int
+    address: str
+    connected: bool
+    ports: int
+    label: int
+    rules: int
+    synced: bool
+    problem: str | None
+
+
+class PortView(BaseModel):
+    area: str
+    switch: int
+    port: int
+
+
+class LinkView(BaseModel):
+    kind: Literal["interior", "peering", "bridged"]
+    local: PortView
+    remote: PortView
+    cost: int
+    latency_ms: float | None = None
+    loss: float | None = None
+    impaired: bool = False
+
+
+class HostView(BaseModel):
+    mac: str
+    ips: list[str]
+    vlans: list[int]
+    area: str
+    switch: int
+    port: int
+    mobility: int
+
+
+class AgentView(BaseModel):
+    name: str
+    state: Literal["running", "failed", "stopped"]
+    handled: int
+    errors: int
+    dropped: int
+    last_error: str | None

@@ -1,0 +1,1 @@
+"""Real nodes on model switches and a virtual clock."""
