@@ -1,0 +1,47 @@
+"""How commands talk to a running node."""
+
+from typing import Annotated, Any
+
+import typer
+
+from disco_agents.cli.errors import UserError
+
+DEFAULT_API = "http://127.0.0.1:8080"
+_CONNECT_TIMEOUT = 3.0
+_ANSWER_TIMEOUT = 30.0
+
+ApiOption = Annotated[
+    str | None,
+    typer.Option(
+        "--api", envvar="DISCO_API", metavar="URL", help="The node's API.", show_default=DEFAULT_API
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
+
+
+def get(api: str | None, path: str, **params: str) -> Any:
+    """The JSON answer to a request for `path`, such as "/v1/status"."""
+    import httpx
+
+    base = (api or DEFAULT_API).strip().rstrip("/")
+    try:
+        url = httpx.URL(f"{base if '://' in base else f'http://{base}'}/{path.lstrip('/')}")
+        if url.scheme not in ("http", "https") or not url.host or (url.port or 0) > 65535:
+            raise httpx.InvalidURL(base)
+    except httpx.InvalidURL:
+        raise UserError(f"The API address is not a URL. Write one such as {DEFAULT_API}.", 2) from None
+    node = f"{url.scheme}://{url.netloc.decode()}"
+    remedy = "Check that the node runs, and that --api or DISCO_API matches its api.listen."
+    timeout = httpx.Timeout(_ANSWER_TIMEOUT, connect=_CONNECT_TIMEOUT)
+    try:
+        # A proxy named in the environment is meant for the internet, and cannot reach loopback.
+        response = httpx.get(url, params=params, timeout=timeout, trust_env=False)
+    except httpx.HTTPError as error:
+        raise UserError(f"No answer from {node} ({error}). {remedy}") from None
+    try:
+        body = response.json()
+        if response.is_success:
+            return body
+        raise UserError(body["error"], 2 if response.status_code == httpx.codes.BAD_REQUEST else 1)
+    except (ValueError, KeyError, TypeError):
+        raise UserError(f"{node} is not a disco node (HTTP {response.status_code}). {remedy}") from None

@@ -1,0 +1,43 @@
+"""The `disco` command. Its modules import heavy libraries inside their commands, to start fast."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from disco_agents.cli.errors import UserError
+from disco_agents.schemas.text_file import ConfigError
+
+app = typer.Typer(
+    help="A multi-controller SDN control plane for os-ken.",
+    no_args_is_help=True,
+    add_completion=False,
+    # Decorated tracebacks can show local variables, and with them secrets.
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"disco {version('disco-agents')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="disco")
+    except (UserError, ConfigError) as error:
+        print(error, file=sys.stderr)
+        sys.exit(error.status if isinstance(error, UserError) else 2)

@@ -1,0 +1,246 @@
+"""A node's configuration. What depends on the machine (files, plug-ins) is checked only for a file."""
+
+import logging
+import re
+import socket
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SecretStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from disco_agents.schemas.fields import (
+    Address,
+    AreaName,
+    HostAndPort,
+    LocalPath,
+    Name,
+    Network,
+    ReadableFile,
+    SecretUrl,
+    check_url,
+)
+from disco_agents.schemas.text_file import ConfigError, read_text
+from disco_agents.schemas.units import Dpid, Duration, Integer, Rate
+from disco_agents.schemas.yaml_file import InvalidKey, did_you_mean, load_model
+
+__all__ = ["Address", "Config", "ConfigError", "load_config"]
+
+log = logging.getLogger(__name__)
+
+_BUILT_IN_AGENTS = frozenset({"connectivity", "reachability", "monitoring", "reservation"})
+_LOCAL_BROKER = "amqp://guest:guest@127.0.0.1:5672/"
+_SHORT_SECRET = 8
+_LAST_PORT = 0xFFFFFF00
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_means_left_out(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        return {key: value for key, value in data.items() if value is not None or key not in cls.model_fields}
+
+
+class OpenFlowTls(Section):
+    cert: ReadableFile
+    key: ReadableFile
+    ca: ReadableFile | None = None
+
+
+class OpenFlowConfig(Section):
+    listen: HostAndPort = Address("127.0.0.1", 6653)
+    tls: OpenFlowTls | None = None
+    rule_budget: Annotated[Integer, Field(ge=0)] = 2000
+
+
+class BrokerTls(Section):
+    ca: ReadableFile | None = None
+    cert: ReadableFile | None = None
+    key: ReadableFile | None = None
+
+    @model_validator(mode="after")
+    def _key_has_certificate(self) -> Self:
+        if self.key and not self.cert:
+            raise InvalidKey("a key needs its certificate. Add `cert:`", "key")
+        return self
+
+
+class PeerConfig(Section):
+    address: HostAndPort | None = None
+    username: str | None = None
+    password: SecretStr | None = None
+
+
+class FederationConfig(Section):
+    management: SecretUrl
+    advertise: HostAndPort
+    username: str | None = None
+    """With `password`, the login at peers' brokers. None stands for that of the messenger's URL."""
+    password: SecretStr | None = None
+    tls: bool = False
+    allow: tuple[Network, ...] = ()
+    """Empty allows every address."""
+    peers: dict[AreaName, PeerConfig] = {}
+
+    @field_validator("management")
+    @classmethod
+    def _is_http(cls, url: SecretStr) -> SecretStr:
+        return check_url(url, "http", "https")
+
+    @field_validator("advertise")
+    @classmethod
+    def _is_reachable(cls, address: Address) -> Address:
+        if address.host in ("0.0.0.0", "::") or address.port == 0:
+            raise ValueError("other brokers cannot connect to this. Give the address that they should use")
+        return address
+
+
+class MessengerConfig(Section):
+    driver: Name = "rabbitmq"
+    url: SecretUrl | None = Field(default=None, validate_default=True)
+    tls: BrokerTls | None = None
+    federation: FederationConfig | None = None
+
+    @field_validator("driver")
+    @classmethod
+    def _is_installed(cls, driver: str, info: ValidationInfo) -> str:
+        if info.context and driver not in (drivers := _installed("drivers")):
+            raise ValueError(f"no driver `{driver}` is installed. {did_you_mean(driver, drivers)}")
+        return driver
+
+    @field_validator("url")
+    @classmethod
+    def _suits_driver(cls, url: SecretStr | None, info: ValidationInfo) -> SecretStr | None:
+        if info.data.get("driver") != "rabbitmq":
+            return url
+        return check_url(SecretStr(_LOCAL_BROKER) if url is None else url, "amqp", "amqps")
+
+    @model_validator(mode="after")
+    def _tls_is_used(self) -> Self:
+        if self.tls and self.url and self.url.get_secret_value().lower().startswith("amqp:"):
+            raise InvalidKey("the URL asks for no encryption. Use amqps:// there, or remove `tls`", "tls")
+        return self
+
+
+class ApiConfig(Section):
+    listen: HostAndPort = Address("127.0.0.1", 8080)
+
+
+class PortConfig(Section):
+    switch: Dpid
+    port: Annotated[Integer, Field(ge=1, le=_LAST_PORT)]
+    capacity: Rate | None = None
+    cost: Annotated[Integer, Field(ge=1, le=65535)] | None = None
+    weak: bool = False
+
+
+class HostsConfig(Section):
+    probe_after: Annotated[Duration, Field(gt=0)] = 120.0
+
+
+def _host_name() -> str:
+    return re.sub(r"[^A-Za-z0-9_.-]", "-", socket.gethostname())[:63] or "localhost"
+
+
+class Config(Section):
+    area: AreaName
+    instance: Name = Field(default_factory=_host_name)
+    parent: AreaName | None = None
+    secret_file: ReadableFile | None = None
+    secret: SecretStr = Field(default=SecretStr(""), validate_default=True)
+    """Also holds what `secret_file` says."""
+    state_dir: LocalPath | None = None
+    openflow: OpenFlowConfig | None = None
+    forwarding: Literal["disco"] = "disco"
+    messenger: MessengerConfig = Field(default_factory=MessengerConfig)
+    api: ApiConfig = ApiConfig()
+    agents: tuple[Name, ...] | None = None
+    """None stands for every built-in agent. May name a built-in one that this version lacks."""
+    ports: tuple[PortConfig, ...] = ()
+    hosts: HostsConfig = HostsConfig()
+
+    @field_validator("secret")
+    @classmethod
+    def _from_one_source(cls, secret: SecretStr, info: ValidationInfo) -> SecretStr:
+        if file := info.data.get("secret_file"):
+            if secret:
+                raise ValueError("`secret_file` is set too. Keep one of them")
+            secret = SecretStr(read_text(file).strip())
+            if not secret:
+                raise ValueError("the file that `secret_file` names is empty. Put the shared secret in it")
+        if not secret.get_secret_value().strip():
+            raise ValueError(
+                "required, but not set. Add `secret:` with a text that all nodes share "
+                "(quoted, if it starts with # or &), or `secret_file:`"
+            )
+        return secret
+
+    @field_validator("forwarding", mode="before")
+    @classmethod
+    def _is_available(cls, mode: object) -> object:
+        if mode == "host":
+            raise ValueError("`host` is not available in this version. Use `disco`")
+        return mode
+
+    @field_validator("agents")
+    @classmethod
+    def _are_known(cls, agents: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        known = _installed("agents") | _BUILT_IN_AGENTS if info.context else set(agents)
+        for index, name in enumerate(agents):
+            if name not in known:
+                raise InvalidKey(f"no agent `{name}` is installed. {did_you_mean(name, known)}", index)
+            if name in agents[:index]:
+                raise InvalidKey(f"`{name}` is listed twice. Keep one", index)
+        return agents
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.parent == self.area:
+            raise InvalidKey("an area cannot be its own parent. Name another, or leave it out", "parent")
+        if self.openflow and self.openflow.listen == self.api.listen and self.api.listen.port:
+            raise InvalidKey("OpenFlow listens there too. Choose another port", "api", "listen")
+        seen = set()
+        for index, entry in enumerate(self.ports):
+            if (entry.switch, entry.port) in seen:
+                problem = f"switch {entry.switch} port {entry.port} is listed twice. Merge the entries"
+                raise InvalidKey(problem, "ports", index)
+            seen.add((entry.switch, entry.port))
+        return self
+
+
+def load_config(path: Path | str) -> Config:
+    """Raises ConfigError. Settings that are allowed but doubtful are logged as warnings."""
+    config = load_model(path, Config)
+    for doubt in _doubts(config):
+        log.warning("%s: warning: %s", path, doubt)
+    return config
+
+
+def _doubts(config: Config) -> list[str]:
+    installed = _installed("agents")
+    doubts = [
+        f"agents: `{name}` is not part of this version and will not run."
+        for name in config.agents or ()
+        if name not in installed
+    ]
+    if len(config.secret) < _SHORT_SECRET:
+        doubts.append(f"secret: easy to guess. Use at least {_SHORT_SECRET} characters.")
+    if not config.api.listen.is_loopback:
+        doubts.append("api.listen: the API has no authentication, and other machines can reach this address.")
+    return doubts
+
+
+def _installed(kind: str) -> set[str]:
+    return set(entry_points(group=f"disco_agents.{kind}").names)
