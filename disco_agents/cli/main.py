@@ -5,7 +5,9 @@ from typing import Annotated
 
 import typer
 
+from disco_agents.cli.check import check
 from disco_agents.cli.errors import UserError
+from disco_agents.cli.show import show
 from disco_agents.schemas.text_file import ConfigError
 
 app = typer.Typer(
@@ -16,6 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(check)
+app.command()(show)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,0 +1,110 @@
+"""The HTTP routes. Each is a coroutine, so that it reads the node's state on the node's own loop."""
+
+import re
+from importlib.metadata import version
+from ipaddress import ip_address
+from typing import TYPE_CHECKING
+
+from fastapi import FastAPI, HTTPException, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException as RoutingError
+
+from disco_agents.schemas.api import (
+    AgentView,
+    AreaView,
+    HostView,
+    LinkView,
+    NeighbourView,
+    StatusView,
+    SwitchView,
+)
+from disco_agents.schemas.doctor import Finding
+from disco_agents.schemas.trace import Trace
+
+if TYPE_CHECKING:
+    from disco_agents.node import Node
+
+
+class Failure(BaseModel):
+    """The body of every response that is not a success."""
+
+    error: str
+
+
+def create_app(node: "Node") -> FastAPI:
+    app = FastAPI(
+        title="disco-agents",
+        version=version("disco-agents"),
+        openapi_url="/v1/openapi.json",
+        # These pages load their scripts from the internet.
+        docs_url=None,
+        redoc_url=None,
+        responses={"default": {"model": Failure}},
+    )
+    _add_error_handlers(app)
+
+    @app.get("/v1/status")
+    async def status() -> StatusView:
+        return node.report.status()
+
+    @app.get("/v1/areas")
+    async def areas() -> list[AreaView]:
+        return node.report.areas()
+
+    @app.get("/v1/neighbours")
+    async def neighbours() -> list[NeighbourView]:
+        return node.report.neighbours()
+
+    @app.get("/v1/switches")
+    async def switches() -> list[SwitchView]:
+        return node.report.switches()
+
+    @app.get("/v1/links")
+    async def links() -> list[LinkView]:
+        return node.report.links()
+
+    @app.get("/v1/hosts")
+    async def hosts() -> list[HostView]:
+        return node.report.hosts()
+
+    @app.get("/v1/agents")
+    async def agents() -> list[AgentView]:
+        return node.report.agents()
+
+    @app.get("/v1/trace")
+    async def trace(src: str, dst: str) -> Trace:
+        try:
+            return await node.report.trace(src, dst)
+        except ValueError as error:
+            raise HTTPException(404 if _is_address(src) and _is_address(dst) else 400, str(error)) from None
+
+    @app.get("/v1/doctor")
+    async def doctor() -> list[Finding]:
+        return await node.report.doctor()
+
+    return app
+
+
+def _is_address(text: str) -> bool:
+    try:
+        ip_address(text)
+    except ValueError:
+        return re.fullmatch(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", text.lower()) is not None
+    return True
+
+
+def _add_error_handlers(app: FastAPI) -> None:
+    @app.exception_handler(RoutingError)
+    async def refused(request: Request, error: RoutingError) -> JSONResponse:
+        return JSONResponse({"error": error.detail}, error.status_code, error.headers)
+
+    @app.exception_handler(RequestValidationError)
+    async def malformed(request: Request, error: RequestValidationError) -> JSONResponse:
+        problems = "; ".join(f"{problem['loc'][-1]}: {problem['msg']}" for problem in error.errors())
+        return JSONResponse({"error": problems}, 400)
+
+    @app.exception_handler(Exception)
+    async def crashed(request: Request, error: Exception) -> JSONResponse:
+        return JSONResponse({"error": "The node could not answer. Its log has the cause."}, 500)

@@ -1,0 +1,63 @@
+"""`disco show`: what a running node knows."""
+
+import json
+from enum import StrEnum, auto
+from typing import Annotated, Any
+
+import typer
+
+from disco_agents.cli.client import ApiOption, JsonOption, get
+from disco_agents.cli.tables import plain, print_table
+
+
+class Report(StrEnum):
+    STATUS = auto()
+    AREAS = auto()
+    NEIGHBOURS = auto()
+    SWITCHES = auto()
+    LINKS = auto()
+    HOSTS = auto()
+    AGENTS = auto()
+
+
+def show(
+    report: Annotated[Report, typer.Argument(help="What to show.")],
+    api: ApiOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show what a running node knows."""
+    body = get(api, f"/v1/{report}")
+    if as_json:
+        print(json.dumps(body, indent=2))
+    elif report is Report.STATUS:
+        _print_status(body)
+    elif body:
+        keys = list(body[0])
+        headers = [plain(key).replace("_", " ").upper() for key in keys]
+        print_table(headers, ([_cell(row[key]) for key in keys] for row in body))
+    else:
+        print(f"No {report}.")
+
+
+def _print_status(status: dict[str, Any]) -> None:
+    problems, counters = status.pop("problems"), status.pop("counters")
+    status["uptime"] = f"{status['uptime']:.0f} s"
+    rows = [(key.replace("_", " "), _cell(value)) for key, value in status.items()]
+    rows += [("problem", problem) for problem in problems]
+    rows += [("counter", f"{name} = {count}") for name, count in sorted(counters.items())]
+    print_table(("", ""), rows)
+
+
+def _cell(value: object) -> str:
+    match value:
+        case None | []:
+            return "-"
+        case bool():
+            return "yes" if value else "no"
+        case float():
+            return f"{round(value, 3):g}"
+        case list():
+            return ", ".join(map(_cell, value))
+        case {"area": area, "switch": switch, "port": port}:
+            return f"{area}/{switch}:{port}"
+    return str(value)
