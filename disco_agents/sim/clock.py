@@ -1,17 +1,68 @@
 """An asyncio loop on a virtual clock: waiting costs no real time."""
 
 import asyncio
-import gc
+import contextvars
 import random
 import selectors
-from collections.abc import Coroutine
+import weakref
+from collections import deque
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+_DAY = 86_400.0
+_process: contextvars.ContextVar["Process"] = contextvars.ContextVar("process")
+
 
 class DeadlockError(RuntimeError):
-    """Every task waits, and no timer is left to wake one."""
+    """The main task waits for something that does not come."""
+
+
+class Process:
+    """Tasks and timers, with all that they start, which can be frozen together as by SIGSTOP."""
+
+    def __init__(self) -> None:
+        loop = asyncio.get_running_loop()
+        if not isinstance(loop, VirtualLoop):
+            raise RuntimeError("a simulation needs the virtual clock: start it with sim.clock.run()")
+        self._loop = loop
+        self._context = contextvars.Context()
+        self._context.run(_process.set, self)
+
+    @property
+    def frozen(self) -> bool:
+        return self in self._loop.ready.parked
+
+    @property
+    def backlog(self) -> int:
+        return len(self._loop.ready.parked.get(self, ()))
+
+    def call(self, callback: Callable[..., object], *args: object) -> None:
+        self._loop.call_soon(callback, *args, context=self._context)
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        return self._loop.create_task(work, context=self._context.copy())
+
+    def freeze(self) -> None:
+        self._loop.ready.parked.setdefault(self, [])
+
+    def thaw(self) -> None:
+        self._loop.ready.extend(self._loop.ready.parked.pop(self, ()))
+
+
+class _ReadyQueue(deque[asyncio.Handle]):
+    """Every callback passes through here when it is due; those of a frozen process are set aside."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.parked: dict[Process, list[asyncio.Handle]] = {}
+
+    def append(self, handle: asyncio.Handle, /) -> None:
+        if self.parked and (owner := handle._context.get(_process)) in self.parked:  # type: ignore[attr-defined]
+            self.parked[owner].append(handle)
+        else:
+            deque.append(self, handle)
 
 
 class _Clock(selectors.SelectSelector):
@@ -23,6 +74,8 @@ class _Clock(selectors.SelectSelector):
         if timeout is None:
             raise DeadlockError("every task is waiting and no timer is set")
         self.now += timeout
+        if self.now > _DAY >= self.now - timeout:
+            raise DeadlockError("the main task is still waiting after a virtual day")
         return []
 
 
@@ -32,9 +85,16 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def __init__(self) -> None:
         self._clock = _Clock()
         super().__init__(self._clock)
+        self._ready = self.ready = _ReadyQueue()
+        self.tasks: weakref.WeakSet[asyncio.Task[Any]] = weakref.WeakSet()
 
     def time(self) -> float:
         return self._clock.now
+
+    def create_task(self, coro: Any, **options: Any) -> asyncio.Task[Any]:
+        task: asyncio.Task[Any] = super().create_task(coro, **options)
+        self.tasks.add(task)
+        return task
 
 
 def run(main: Coroutine[Any, Any, T], seed: int = 0) -> T:
@@ -50,16 +110,19 @@ def run(main: Coroutine[Any, Any, T], seed: int = 0) -> T:
 
     outer_state = random.getstate()
     random.seed(seed)
+    loop = VirtualLoop()
+    loop.set_exception_handler(fail)
+    task = loop.create_task(main)
     try:
-        with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-            loop = runner.get_loop()
-            loop.set_exception_handler(fail)
-            task = loop.create_task(main)
-            result = loop.run_until_complete(task)
+        with asyncio.Runner(loop_factory=lambda: loop):
+            try:
+                return loop.run_until_complete(task)
+            finally:
+                for process in list(loop.ready.parked):
+                    process.thaw()
     finally:
         random.setstate(outer_state)
-        # asyncio reports a failed task that nobody awaited only when it is collected.
-        gc.collect()
+        # asyncio itself reports a failed task that nobody awaited only when it is collected.
+        failures += [error for t in list(loop.tasks) if t._log_traceback and (error := t.exception())]
         if failures:
             raise failures[0]
-    return result

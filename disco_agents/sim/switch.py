@@ -1,0 +1,178 @@
+"""A model OpenFlow switch in secure fail mode, and its connection to a controller."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from disco_agents.openflow.datapath import (
+    InstalledRule,
+    PortCounters,
+    PortInfo,
+    Refusal,
+    SwitchError,
+    SwitchFeatures,
+    SwitchListener,
+)
+from disco_agents.openflow.model import TABLES, FlowTables, Outcome, objection
+from disco_agents.openflow.rules import CONTROLLER, COOKIE_MARK, COOKIE_MASK, Action, Rule, RuleKey
+from disco_agents.sim.clock import Process
+from disco_agents.sim.wire import Device, Port, Scheduler, Trail
+
+T = TypeVar("T")
+
+_NO_COOKIE = 2**64 - 1
+_MAX_BACKLOG = 10_000
+"""Callbacks that may wait for a frozen controller before the switch drops frames for it."""
+
+
+class Switch(Device):
+    def __init__(self, name: str, scheduler: Scheduler, dpid: int, area: str) -> None:
+        super().__init__(name, scheduler)
+        self.dpid, self.area = dpid, area
+        self.tables = FlowTables()
+        self.capacity: int | None = None
+        """The most rules that it takes."""
+        self.control_delay = 0.0005
+        """Seconds each way between switch and controller, for connections made from now on."""
+        self.connection: Connection | None = None
+        self.writes = 0
+        """Rules added, replaced or deleted so far."""
+        self.packet_ins = 0
+        self._counters: dict[RuleKey, tuple[int, int]] = {}
+
+    def connect(self, listener: SwitchListener, process: Process | None = None) -> None:
+        self.disconnect()
+        self.connection = Connection(self, listener, process or Process())
+
+    def disconnect(self) -> None:
+        """The rules stay and keep forwarding."""
+        if self.connection:
+            self.connection.close()
+
+    def wipe(self) -> None:
+        """Deletes every rule behind the controller's back."""
+        self.write((), list(self.tables))
+        if self.connection:
+            self.connection.tell(self.connection.listener.rules_removed)
+
+    def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
+        self.writes += len(add) + len(delete)
+        refusals = []
+        for rule in add:
+            full = self.capacity is not None and len(self.tables) >= self.capacity
+            if reason := "the table is full" if full and rule.key not in self.tables else objection(rule):
+                refusals.append(Refusal(rule, reason))
+            else:
+                self.tables.add(replace(rule, wave=0) if rule.wave else rule)
+        for rule in delete:
+            self.tables.remove(rule.key)
+            self._counters.pop(rule.key, None)
+        return refusals
+
+    def read_rules(self) -> list[InstalledRule]:
+        ours = (rule for rule in self.tables if rule.cookie & COOKIE_MASK == COOKIE_MARK)
+        return [InstalledRule(rule, *self._counters.get(rule.key, ())) for rule in ours]
+
+    def read_counters(self) -> dict[int, PortCounters]:
+        return {
+            number: PortCounters(port.rx_packets, port.tx_packets, port.rx_bytes, port.tx_bytes, 0, 0, 0)
+            for number, port in self.ports.items()
+        }
+
+    def packet_out(self, frame: bytes, actions: Sequence[Action], in_port: int) -> None:
+        self._emit(self.tables.packet_out(frame, actions, in_port), in_port, len(frame), ())
+
+    def receive(self, port: Port, frame: bytes, trail: Trail) -> None:
+        self._emit(self.tables.run(frame, port.number), port.number, len(frame), trail)
+
+    def preview(self, port: Port, frame: bytes) -> list[tuple[int, bytes]]:
+        return [(out.port, out.frame) for out in self.tables.run(frame, port.number).outputs]
+
+    def carrier_changed(self, port: Port) -> None:
+        if self.connection:
+            self.connection.tell(self.connection.port_changed, _describe(port))
+
+    def _emit(self, outcome: Outcome, in_port: int, size: int, trail: Trail) -> None:
+        for rule in outcome.hits:
+            key = rule.key
+            packets, octets = self._counters.get(key, (0, 0))
+            self._counters[key] = packets + 1, octets + size
+        for number, frame, sender in outcome.outputs:
+            if number in self.ports:
+                self.ports[number].send(frame, trail)
+            elif number == CONTROLLER and (link := self.connection) and link.process.backlog < _MAX_BACKLOG:
+                self.packet_ins += 1
+                link.tell(
+                    link.listener.frame_received, in_port, sender.cookie if sender else _NO_COOKIE, frame
+                )
+
+
+def _describe(port: Port) -> PortInfo:
+    speed = port.cable.rate if port.cable else None
+    return PortInfo(port.number, f"{port.device.name}-{port.number}", port.up, speed or 0)
+
+
+class Connection:
+    """The `Datapath` that a node sees. Both directions are delayed and keep their order."""
+
+    def __init__(self, switch: Switch, listener: SwitchListener, process: Process) -> None:
+        self.id = switch.dpid
+        self.address = f"simulated:{switch.name}"
+        self.ports = {number: _describe(port) for number, port in switch.ports.items()}
+        self.listener, self.process = listener, process
+        self._switch = switch
+        self._delay = switch.control_delay
+        self._after = switch.scheduler.after
+        self.tell(listener.connected)
+
+    def tell(self, callback: Callable[..., None], *args: object) -> None:
+        self._after(self._delay, self.process.call, callback, self, *args)
+
+    def port_changed(self, _: "Connection", port: PortInfo) -> None:
+        self.ports[port.number] = port
+        self.listener.port_changed(self, port.number)
+
+    def send_frame(self, frame: bytes, actions: Sequence[Action], in_port: int) -> None:
+        if self._open:
+            self._after(self._delay, self._switch.packet_out, frame, tuple(actions), in_port)
+
+    async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
+        rules = tuple(add), tuple(delete)
+        return await self._ask(lambda: self._switch.write(*rules))
+
+    async def read_rules(self) -> list[InstalledRule]:
+        return await self._ask(self._switch.read_rules)
+
+    async def read_counters(self) -> dict[int, PortCounters]:
+        return await self._ask(self._switch.read_counters)
+
+    async def read_features(self) -> SwitchFeatures:
+        return await self._ask(lambda: SwitchFeatures(TABLES, "model switch"))
+
+    async def round_trip(self) -> float:
+        return await self._ask(lambda: 2 * self._delay)
+
+    def close(self) -> None:
+        if self._open:
+            self._switch.connection = None
+            self.tell(self.listener.disconnected)
+
+    @property
+    def _open(self) -> bool:
+        return self._switch.connection is self
+
+    async def _ask(self, question: Callable[[], T]) -> T:
+        """As over TCP, a request may take effect although the connection drops before its answer."""
+        future: asyncio.Future[Any] = self._switch.scheduler.loop.create_future()
+
+        def answer(value: T) -> None:
+            if not future.done():
+                future.set_result(value)
+
+        if self._open:
+            self._after(self._delay, lambda: self._after(self._delay, answer, question()))
+            result: T = await future
+            if self._open:
+                return result
+        raise SwitchError(f"switch {self.id} is disconnected")

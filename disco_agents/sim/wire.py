@@ -1,0 +1,163 @@
+"""Ports, the cables between them, and the frames in flight."""
+
+import asyncio
+import contextvars
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+
+TRANSIT_TIME = 50e-6
+"""Seconds that a frame needs over any cable, on top of the cable's own delay."""
+
+Trail = tuple[tuple["Port", bytes], ...]
+"""Each port at which a frame has arrived so far, with the bytes that it had there."""
+
+
+class SimulationError(RuntimeError):
+    """The simulated network did what it never should."""
+
+
+class LoopError(SimulationError):
+    """A frame came to the same port with the same bytes again."""
+
+
+def extend(trail: Trail, port: "Port", frame: bytes) -> Trail:
+    step = (port, frame)
+    if step in trail:
+        lap = " > ".join(str(seen) for seen, _ in (*trail[trail.index(step) :], step))
+        raise LoopError(f"a frame loops through {lap}; it starts with {frame[:22].hex(' ', -2)}")
+    return (*trail, step)
+
+
+class Scheduler:
+    """Timers that keep their order when due at the same time, and that no frozen process holds up."""
+
+    def __init__(self) -> None:
+        self.loop = asyncio.get_running_loop()
+        self._context = contextvars.Context()
+        self._due: dict[float, list[tuple[Callable[..., object], tuple[object, ...]]]] = {}
+
+    def after(self, delay: float, callback: Callable[..., object], *args: object) -> None:
+        when = self.loop.time() + delay
+        if when not in self._due:
+            self._due[when] = []
+            self.loop.call_at(when, self._fire, when, context=self._context)
+        self._due[when].append((callback, args))
+
+    def _fire(self, when: float) -> None:
+        for callback, args in self._due.pop(when):
+            callback(*args)
+
+
+class Device:
+    """Anything with ports."""
+
+    def __init__(self, name: str, scheduler: Scheduler) -> None:
+        self.name = name
+        self.scheduler = scheduler
+        self.ports: dict[int, Port] = {}
+
+    def port(self, number: int | None = None) -> "Port":
+        """That port, made if need be; without a number, a new one."""
+        number = number or max(self.ports, default=0) + 1
+        if number not in self.ports:
+            self.ports[number] = Port(self, number)
+        return self.ports[number]
+
+    def receive(self, port: "Port", frame: bytes, trail: Trail) -> None:
+        raise NotImplementedError
+
+    def preview(self, port: "Port", frame: bytes) -> list[tuple[int, bytes]]:
+        """The port numbers and frames that would leave, with nothing sent, learned or counted."""
+        return []
+
+    def carrier_changed(self, port: "Port") -> None:
+        """Called after the change."""
+
+
+@dataclass(eq=False, slots=True, repr=False)
+class Port:
+    device: Device
+    number: int
+    cable: "Cable | None" = None
+    rx_packets: int = 0
+    tx_packets: int = 0
+    rx_bytes: int = 0
+    tx_bytes: int = 0
+
+    def __repr__(self) -> str:
+        return f"{self.device.name}:{self.number}"
+
+    @property
+    def up(self) -> bool:
+        return self.cable is not None and self.cable.carrier
+
+    @property
+    def peer(self) -> "Port | None":
+        """Where a frame sent now would arrive."""
+        cable = self.cable
+        if cable is None or not cable.intact:
+            return None
+        return cable.b if cable.a is self else cable.a
+
+    def send(self, frame: bytes, trail: Trail = ()) -> None:
+        cable = self.cable
+        if cable is None or not cable.carrier:
+            return
+        self.tx_packets += 1
+        self.tx_bytes += len(frame)
+        if (peer := self.peer) and not (cable.loss and random.random() < cable.loss):
+            self.device.scheduler.after(TRANSIT_TIME + cable.delay, peer._arrive, self, frame, trail)
+
+    def _arrive(self, sender: "Port", frame: bytes, trail: Trail) -> None:
+        if self.peer is sender:
+            self.rx_packets += 1
+            self.rx_bytes += len(frame)
+            self.device.receive(self, frame, extend(trail, self, frame))
+
+
+class Cable:
+    """`delay` (seconds) and `loss` (0 to 1) hold for each direction, and can be changed at any time."""
+
+    def __init__(
+        self, a: Port, b: Port, *, cost: int = 1, delay: float = 0.0, rate: int | None = None
+    ) -> None:
+        self.a, self.b = a, b
+        self.cost, self.delay, self.rate = cost, delay, rate
+        self.loss = 0.0
+        self.carrier = self.intact = False
+        self.plug(a, b)
+
+    def __repr__(self) -> str:
+        return f"{self.a}-{self.b}"
+
+    def cut(self, *, silent: bool = False) -> None:
+        """After a silent cut both ends still see a carrier."""
+        self.intact = False
+        self._set_carrier(silent)
+
+    def repair(self) -> None:
+        self.intact = True
+        self._set_carrier(True)
+
+    def unplug(self) -> None:
+        self.cut()
+        for port in (self.a, self.b):
+            if port.cable is self:
+                port.cable = None
+
+    def plug(self, a: Port, b: Port) -> None:
+        """Moves the cable to these ports."""
+        for port in (a, b):
+            if port.cable not in (None, self):
+                raise ValueError(f"port {port} already has a cable; unplug that first")
+        self.unplug()
+        self.a, self.b = a, b
+        a.cable = b.cable = self
+        self.repair()
+
+    def _set_carrier(self, carrier: bool) -> None:
+        if carrier != self.carrier:
+            self.carrier = carrier
+            for port in (self.a, self.b):
+                port.device.carrier_changed(port)
