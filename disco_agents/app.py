@@ -1,0 +1,167 @@
+"""The os-ken application. Any AppManager can load it; DISCO_CONFIG names its configuration file."""
+
+import logging
+import os
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from os_ken.base import app_manager
+from os_ken.controller import controller, handler, ofp_event
+from os_ken.lib import hub
+from os_ken.ofproto import ofproto_parser, ofproto_v1_3_parser
+from os_ken.ofproto import ofproto_v1_3 as ofp
+
+from disco_agents.node_thread import NodeThread
+from disco_agents.openflow.connection import Connection
+from disco_agents.openflow.inbox import Inbox
+from disco_agents.openflow.outbox import Outbox
+from disco_agents.schemas.config import Config, OpenFlowConfig, load_config
+from disco_agents.schemas.fields import Address
+from disco_agents.schemas.text_file import ConfigError
+
+log = logging.getLogger(__name__)
+
+HANDSHAKE_TIMEOUT = 5.0
+SWEEP_INTERVAL = 0.1
+
+
+def _log_failure(error: Exception) -> None:
+    log.critical("The node has stopped: %s", error, exc_info=error)
+
+
+class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
+    """Every attribute named `datapath` here is os-ken's, and is touched by os-ken's threads only."""
+
+    OFP_VERSIONS = (ofp.OFP_VERSION,)
+
+    def __init__(
+        self,
+        *args: Any,
+        disco_config: Config | None = None,
+        disco_failed: Callable[[Exception], None] = _log_failure,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        self._config = disco_config or _config_from_environment()
+        if disco_config is None and self._config.openflow is not None:
+            _offer_listen_address(self.CONF, self._config.openflow)
+        self._inbox = Inbox()
+        self._node_thread = NodeThread(self._config, self._inbox, disco_failed)
+        self._opened: dict[Any, float] = {}
+        self._connections: dict[Any, tuple[Connection, Outbox]] = {}
+
+    def start(self) -> None:
+        super().start()
+        ofproto_parser.register_msg_parser(ofp.OFP_VERSION)(self._parse)
+        self.threads.append(hub.spawn(self._sweep))
+        self._node_thread.start()
+
+    def stop(self) -> None:
+        """Leaves the switches' rules, and their connections to other applications, as they are."""
+        self._node_thread.stop()
+        ofproto_parser.register_msg_parser(ofp.OFP_VERSION)(ofproto_v1_3_parser.msg_parser)
+        super().stop()
+        for _, outbox in self._connections.values():
+            outbox.close()
+
+    def _parse(self, datapath: Any, version: int, kind: int, length: int, xid: int, data: bytearray) -> Any:
+        """Stands in front of os-ken's parser, on the thread that reads from the switch.
+
+        So our replies reach no other application, wait behind none, and cost no parsing there.
+        """
+        if entry := self._connections.get(datapath):
+            connection, _ = entry
+            while self._inbox.full and self.is_active and not connection.closed:
+                hub.sleep(SWEEP_INTERVAL)
+            if connection.take(kind, xid, bytes(data[ofp.OFP_HEADER_SIZE :])):
+                return None
+        if kind == ofp.OFPT_PACKET_IN and not datapath.ofp_brick.observers.get(ofp_event.EventOFPPacketIn):
+            return None
+        return ofproto_v1_3_parser.msg_parser(datapath, version, kind, length, xid, data)
+
+    @handler.set_ev_cls(  # type: ignore[untyped-decorator]
+        ofp_event.EventOFPStateChange,
+        [handler.HANDSHAKE_DISPATCHER, handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER],
+    )
+    def _state_changed(self, event: Any) -> None:
+        datapath = event.datapath
+        if event.state == handler.HANDSHAKE_DISPATCHER:
+            self._opened[datapath] = time.monotonic()
+        elif event.state == handler.DEAD_DISPATCHER:
+            self._drop(datapath)
+        elif self._config.openflow is not None:
+            outbox = Outbox()
+            connection = Connection(datapath.id, _peer(datapath), self._inbox, outbox)
+            self._connections[datapath] = connection, outbox
+            hub.spawn(outbox.run, partial(_send, datapath))
+            self._inbox.post(partial(self._introduce, connection))
+
+    def _introduce(self, connection: Connection) -> None:
+        node = self._node_thread.node
+        assert node is not None and node.switches is not None
+        connection.start(node.switches, node.counters)
+
+    def _sweep(self) -> None:
+        """Finds ended connections. With real threads, os-ken neither reports nor frees them by itself."""
+        while self.is_active:
+            hub.sleep(SWEEP_INTERVAL)
+            overdue = time.monotonic() - HANDSHAKE_TIMEOUT
+            for datapath, opened in self._opened.copy().items():
+                entry = self._connections.get(datapath)
+                if datapath.socket.fileno() < 0 or (entry and entry[0].closed):
+                    self._drop(datapath)
+                elif datapath.state != handler.MAIN_DISPATCHER and opened < overdue:
+                    log.warning("%s did not finish the OpenFlow 1.3 handshake in time", _peer(datapath))
+                    self._drop(datapath)
+
+    def _drop(self, datapath: Any) -> None:
+        self._opened.pop(datapath, None)
+        if entry := self._connections.pop(datapath, None):
+            connection, outbox = entry
+            outbox.close()
+            self._inbox.post(connection.close)
+        with suppress(OSError, ValueError):
+            datapath.socket.shutdown(socket.SHUT_RDWR)
+        # os-ken's sending thread ends only when it has something to send. An empty queue cannot block us.
+        queue = datapath.send_q
+        if queue is not None and queue.empty():
+            _send(datapath, b"", close_socket=True)
+
+
+def _send(datapath: Any, buffer: bytes, close_socket: bool = False) -> None:
+    with suppress(AttributeError):  # os-ken discards its queue without a lock when the connection ends.
+        datapath.send(buffer, close_socket)
+
+
+def _peer(datapath: Any) -> str:
+    address = datapath.address
+    return str(Address(*address[:2])) if isinstance(address, tuple) else "a local socket"
+
+
+def _config_from_environment() -> Config:
+    path = os.environ.get("DISCO_CONFIG")
+    if not path:
+        raise ConfigError("DISCO_CONFIG", "the variable is not set. Set it to the configuration file's path")
+    return load_config(Path(path))
+
+
+def _offer_listen_address(options: Any, openflow: OpenFlowConfig) -> None:
+    """Another launcher's own options win over our configuration."""
+    tls = openflow.tls
+    if tls is not None and options.ctl_cert is None:
+        options.set_override("ctl_cert", str(tls.cert))
+        options.set_override("ctl_privkey", str(tls.key))
+        if tls.ca is not None:
+            options.set_override("ca_certs", str(tls.ca))
+    chosen = options.ofp_tcp_listen_port or options.ofp_ssl_listen_port
+    if not chosen and options.ofp_listen_host == controller.DEFAULT_OFP_HOST:
+        options.set_override("ofp_listen_host", openflow.listen.host)
+    if not chosen:
+        options.set_override("ofp_tcp_listen_port", openflow.listen.port)
+    if tls is not None and not options.ofp_ssl_listen_port:
+        options.set_override("ofp_ssl_listen_port", chosen or openflow.listen.port)

@@ -1,0 +1,74 @@
+"""Runs a node and its API on an asyncio loop in a thread of their own."""
+
+import asyncio
+import importlib
+import logging
+import threading
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from typing import TYPE_CHECKING
+
+from disco_agents.openflow.inbox import Inbox
+from disco_agents.schemas.config import Config
+
+if TYPE_CHECKING:
+    from disco_agents.node import Node
+
+log = logging.getLogger(__name__)
+
+STOP_TIMEOUT = 1.2
+
+
+class NodeThread:
+    def __init__(self, config: Config, inbox: Inbox, failed: Callable[[Exception], None]) -> None:
+        self.node: Node | None = None
+        """Set before the inbox delivers anything."""
+        self._config, self._inbox, self._failed = config, inbox, failed
+        self._thread = threading.Thread(target=self._run, name="disco", daemon=True)
+        self._stopping = False
+        self._interrupt: Callable[[], object] | None = None
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        """Returns within STOP_TIMEOUT, even if the loop is stuck."""
+        if self._stopping:
+            return
+        self._stopping = True
+        if self._interrupt is not None:
+            with suppress(RuntimeError):  # The loop has ended by itself.
+                self._interrupt()
+            self._thread.join(STOP_TIMEOUT)
+
+    def _run(self) -> None:
+        try:
+            asyncio.run(self._serve())
+        except asyncio.CancelledError:
+            pass
+        except Exception as error:
+            self._failed(error)
+
+    async def _serve(self) -> None:
+        # Imported late, so that switches can shake hands in the meantime.
+        from disco_agents.node import Node
+
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task is not None
+        self._interrupt = lambda: loop.call_soon_threadsafe(task.cancel)
+        if self._stopping:
+            return
+        async with AsyncExitStack() as cleanup:
+            node = self.node = Node(self._config)
+            cleanup.push_async_callback(node.stop)
+            cleanup.callback(self._inbox.close)
+            await node.start()
+            self._inbox.open(node.counters)
+
+            # The web framework is slow to import, and forwarding must not wait for it.
+            server = await asyncio.to_thread(importlib.import_module, "disco_agents.api.server")
+            api = server.ApiServer(node)
+            await api.start()
+            cleanup.push_async_callback(api.stop)
+            log.info("Area %s is running; its API is at http://%s", self._config.area, api.address)
+            await loop.create_future()

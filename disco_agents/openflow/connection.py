@@ -1,0 +1,292 @@
+"""The Datapath interface on a real switch's connection."""
+
+import asyncio
+import logging
+import random
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from os_ken.ofproto import ofproto_v1_3 as ofp
+
+from disco_agents.openflow import codec
+from disco_agents.openflow.datapath import (
+    InstalledRule,
+    PortCounters,
+    PortInfo,
+    Refusal,
+    SwitchError,
+    SwitchFeatures,
+    SwitchListener,
+)
+from disco_agents.openflow.inbox import Inbox
+from disco_agents.openflow.outbox import Outbox
+from disco_agents.openflow.rules import Action, Rule, RuleKey
+
+log = logging.getLogger(__name__)
+
+TICK = 1.0
+"""Time is counted in ticks of the loop, so that a stall of our own is not blamed on the switch."""
+ECHO_TICKS = 2
+SILENCE_TICKS = 5
+REPLY_TICKS = 120
+REPLY_BYTES = 64 << 20
+RULES_PER_BARRIER = 256
+FRAME_BACKLOG = 1 << 20
+
+_REPLIES = {
+    ofp.OFPT_ERROR,
+    ofp.OFPT_ECHO_REPLY,
+    ofp.OFPT_FEATURES_REPLY,
+    ofp.OFPT_MULTIPART_REPLY,
+    ofp.OFPT_BARRIER_REPLY,
+}
+
+
+@dataclass(slots=True)
+class _Request:
+    """A message that has an answer, with the flow-mods sent before it if it is a barrier."""
+
+    xid: int
+    done: asyncio.Future[None]
+    asked: int
+    heard: int
+    rules: dict[int, Rule]
+    parts: list[bytes] = field(default_factory=list)
+    size: int = 0
+    refusals: list[Refusal] = field(default_factory=list)
+    error: str | None = None
+
+
+class Connection:
+    """`take` runs on os-ken's thread for the switch; everything else runs on the node's loop."""
+
+    def __init__(self, dpid: int, address: str, inbox: Inbox, outbox: Outbox) -> None:
+        self.id, self.address = dpid, address
+        self.ports: dict[int, PortInfo] = {}
+        self.closed = False
+        self._inbox, self._outbox = inbox, outbox
+        self._counters: Counter[str] = Counter()
+        self._listener: SwitchListener | None = None
+        """Set from `connected` until `disconnected`."""
+        self._tasks: list[asyncio.Task[None]] = []
+        self._ticks = 0
+        self._xid = random.getrandbits(32)
+        self._requests: dict[int, _Request] = {}
+        self._awaited: dict[int, _Request] = {}
+        """The same requests, also under the xids of their flow-mods."""
+        self._deleted: dict[RuleKey, int] = {}
+        """When we deleted each rule whose removal the switch has yet to announce."""
+        self._port_news: list[tuple[int, PortInfo | None]] = []
+
+    def start(self, listener: SwitchListener, counters: Counter[str]) -> None:
+        if not self.closed:
+            self._counters = counters
+            self._tasks = [asyncio.create_task(self._serve(listener)), asyncio.create_task(self._watch())]
+
+    def close(self, reason: str | None = None) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        if reason:
+            log.warning("Switch %#x at %s %s; dropping the connection", self.id, self.address, reason)
+            self._counters["switches_dropped"] += 1
+        for task in self._tasks:
+            task.cancel()
+        for request in list(self._requests.values()):
+            request.error = reason or "is not connected"
+            self._finish(request)
+        if self._listener is not None:
+            asyncio.get_running_loop().call_soon(self._listener.disconnected, self)
+            self._listener = None
+
+    def send_frame(self, frame: bytes, actions: Sequence[Action], in_port: int) -> None:
+        if not self.closed and self._outbox.backlog < FRAME_BACKLOG:
+            with suppress(*codec.MALFORMED):  # A frame can be too long for one message.
+                self._outbox.put(codec.packet_out(frame, actions, in_port))
+                return
+        self._counters["frames_unsent"] += 1
+
+    async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
+        refusals = []
+        for start in range(0, len(add), RULES_PER_BARRIER):
+            refusals += await self._modify(codec.add_rule, add[start : start + RULES_PER_BARRIER])
+        for start in range(0, len(delete), RULES_PER_BARRIER):
+            rules = delete[start : start + RULES_PER_BARRIER]
+            self._deleted.update((rule.key, self._ticks) for rule in rules)
+            refusals += await self._modify(codec.delete_rule, rules)
+        return refusals
+
+    async def read_rules(self) -> list[InstalledRule]:
+        rules: list[InstalledRule] = []
+        for part in (await self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.RULES_REQUEST)).parts:
+            with self._parsing():
+                rules += codec.read_rules(part)
+            await asyncio.sleep(0)
+        return rules
+
+    async def read_counters(self) -> dict[int, PortCounters]:
+        reply = await self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.COUNTERS_REQUEST)
+        with self._parsing():
+            return dict(codec.read_counters(b"".join(reply.parts)))
+
+    async def read_features(self) -> SwitchFeatures:
+        features = await self._ask(ofp.OFPT_FEATURES_REQUEST)
+        description = await self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.DESCRIPTION_REQUEST)
+        with self._parsing():
+            return SwitchFeatures(
+                codec.read_table_count(features.parts[0]), codec.read_description(description.parts[0])
+            )
+
+    async def round_trip(self) -> float:
+        loop = asyncio.get_running_loop()
+        start = loop.time()
+        await self._ask(ofp.OFPT_ECHO_REQUEST)
+        return loop.time() - start
+
+    def take(self, kind: int, xid: int, body: bytes) -> bool:
+        """Sees every message from the switch. Returns whether it concerns no other application."""
+        if kind in _REPLIES and xid in self._awaited:
+            self._inbox.post(partial(self._on_reply, kind, xid, body))
+            return True
+        try:
+            if kind == ofp.OFPT_PACKET_IN:
+                port, cookie, frame = codec.read_packet_in(body)
+                self._inbox.post(partial(self._on_frame, port, cookie, frame), source=(self, port, cookie))
+            elif kind == ofp.OFPT_PORT_STATUS:
+                for news in codec.read_port_status(body):
+                    self._inbox.post(partial(self._on_port, *news))
+            elif kind == ofp.OFPT_FLOW_REMOVED and (key := codec.read_removed(body)):
+                self._inbox.post(partial(self._on_removed, key))
+                return True
+        except codec.MALFORMED as error:
+            self._inbox.post(partial(self.close, f"sent a malformed message ({error})"))
+        return False
+
+    async def _serve(self, listener: SwitchListener) -> None:
+        """Announces the switch once its ports are known, and then keeps asking whether it is there."""
+        try:
+            # os-ken's own port table is changed by another thread, out of step with our events.
+            reply = await self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.PORTS_REQUEST)
+            with self._parsing():
+                self.ports = {port.number: port for port in codec.read_ports(b"".join(reply.parts))}
+            for news in self._port_news:
+                self._set_port(*news)
+            self._port_news.clear()
+            self._listener = listener
+            listener.connected(self)
+            while True:
+                await asyncio.sleep(ECHO_TICKS * TICK)
+                await self.round_trip()
+        except SwitchError as error:
+            self.close(f"cannot be used ({error})")
+        except Exception:
+            log.exception("Switch %#x could not be taken on", self.id)
+            self.close()
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(TICK)
+            self._ticks += 1
+            recent = self._ticks - SILENCE_TICKS
+            self._deleted = {key: tick for key, tick in self._deleted.items() if tick >= recent}
+            # Switches answer in order: an echo may wait behind a long reply, as long as that goes on.
+            oldest = next(iter(self._requests.values()), None)
+            if oldest and (oldest.heard < recent or oldest.asked < self._ticks - REPLY_TICKS):
+                self.close("left a reply unfinished" if oldest.parts else "does not answer")
+
+    @contextmanager
+    def _parsing(self) -> Iterator[None]:
+        try:
+            yield
+        except codec.MALFORMED as error:
+            self.close(f"sent a malformed reply ({error})")
+            raise SwitchError("the switch sent a malformed reply") from error
+
+    def _next_xid(self) -> int:
+        self._xid = self._xid % ofp.MAX_XID + 1
+        return self._xid
+
+    async def _modify(self, encode: Callable[[int, Rule], bytes], rules: Sequence[Rule]) -> list[Refusal]:
+        sent, messages, invalid = {}, [], []
+        for rule in rules:
+            xid = self._next_xid()
+            try:
+                messages.append(encode(xid, rule))
+                sent[xid] = rule
+            except codec.MALFORMED as error:
+                invalid.append(Refusal(rule, f"the rule cannot be encoded ({error})"))
+        barrier = await self._ask(ofp.OFPT_BARRIER_REQUEST, flow_mods=b"".join(messages), rules=sent)
+        return invalid + barrier.refusals
+
+    async def _ask(
+        self, kind: int, body: bytes = b"", flow_mods: bytes = b"", rules: dict[int, Rule] | None = None
+    ) -> _Request:
+        if self.closed:
+            raise SwitchError("the switch is not connected")
+        done = asyncio.get_running_loop().create_future()
+        request = _Request(self._next_xid(), done, self._ticks, self._ticks, rules or {})
+        self._requests[request.xid] = request
+        self._awaited.update(dict.fromkeys((request.xid, *request.rules), request))
+        self._outbox.put(flow_mods + codec.message(kind, request.xid, body))
+        await done
+        if request.error:
+            raise SwitchError(f"the switch {request.error}")
+        return request
+
+    def _finish(self, request: _Request) -> None:
+        was_oldest = request.xid == next(iter(self._requests))
+        del self._requests[request.xid]
+        for xid in (request.xid, *request.rules):
+            del self._awaited[xid]
+        if was_oldest and self._requests:
+            next(iter(self._requests.values())).heard = self._ticks
+        if not request.done.done():
+            request.done.set_result(None)
+
+    def _on_reply(self, kind: int, xid: int, body: bytes) -> None:
+        request = self._awaited.get(xid)
+        if request is None:
+            return
+        request.heard = self._ticks
+        request.size += len(body)
+        if request.size > REPLY_BYTES:
+            self.close("sent an endless reply")
+        elif kind == ofp.OFPT_ERROR:
+            with suppress(SwitchError), self._parsing():
+                self._on_error(request, xid, codec.read_error(body))
+        elif xid == request.xid:
+            multipart = kind == ofp.OFPT_MULTIPART_REPLY
+            request.parts.append(body[8:] if multipart else body)
+            if not (multipart and int.from_bytes(body[2:4]) & ofp.OFPMPF_REPLY_MORE):
+                self._finish(request)
+
+    def _on_error(self, request: _Request, xid: int, reason: str) -> None:
+        if xid in request.rules:
+            request.refusals.append(Refusal(request.rules[xid], reason))
+        else:
+            request.error = f"refused a request: {reason}"
+            self._finish(request)
+
+    def _on_frame(self, port: int, cookie: int, frame: bytes) -> None:
+        if self._listener is not None:
+            self._listener.frame_received(self, port, cookie, frame)
+
+    def _on_port(self, number: int, port: PortInfo | None) -> None:
+        if self._listener is not None:
+            self._set_port(number, port)
+            self._listener.port_changed(self, number)
+        elif not self.closed:
+            self._port_news.append((number, port))
+
+    def _set_port(self, number: int, port: PortInfo | None) -> None:
+        if port is None:
+            self.ports.pop(number, None)
+        else:
+            self.ports[number] = port
+
+    def _on_removed(self, key: RuleKey) -> None:
+        if self._deleted.pop(key, None) is None and self._listener is not None:
+            self._listener.rules_removed(self)
