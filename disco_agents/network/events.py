@@ -22,3 +22,47 @@ class NeighbourUp(Event):
 class NeighbourDown(Event):
     area: str
     graceful: bool
+
+
+@dataclass(frozen=True, slots=True)
+class TopologyChanged(Event):
+    """A switch, port or link of this area came, went or changed."""
+
+
+@dataclass(frozen=True, slots=True)
+class PathsChanged(Event):
+    """Distances may have changed, here or in another area."""
+
+
+@dataclass(frozen=True, slots=True)
+class HostEvent(Event):
+    mac: str
+
+
+@dataclass(frozen=True, slots=True)
+class HostAppeared(HostEvent):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class HostMoved(HostEvent):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class HostGone(HostEvent):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class ClaimsChanged(Event):
+    """Something changed about who has, or who asks for, a MAC address or a `VLAN/IP` address."""
+
+    key: str
+
+
+@dataclass(frozen=True, slots=True)
+class AnchorChanged(Event):
+    """A place with hosts was announced or withdrawn, or lies at other distances."""
+
+    name: str

@@ -1,0 +1,108 @@
+"""What a node knows. Discovery and agents write here; forwarding and agents read and react."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Collection
+from ipaddress import ip_address
+from typing import Any
+
+from disco_agents.network.directory import Directory
+from disco_agents.network.events import Event, TopologyChanged
+from disco_agents.network.origin import Origin
+from disco_agents.network.paths import Paths
+from disco_agents.network.ports import Port, Switch
+from disco_agents.network.questions import Questions
+from disco_agents.routing.interior import End
+from disco_agents.schemas.paths import Host, address_key
+
+_ANSWER_TIMEOUT = 0.5
+
+
+class Network:
+    def __init__(self, area: str, parent: str | None = None) -> None:
+        self.area, self.parent = area, parent
+        self.own = Origin(area, inside=True)
+        self.parent_answers = False
+        self.switches: dict[int, Switch] = {}
+        self.ports: dict[End, Port] = {}
+        self.brokers: dict[str, tuple[str, int] | None] = {}
+        """Where each neighbouring area says that its broker is."""
+        self.hosts = Directory(self.emit)
+        self.questions = Questions(self.own, self.emit)
+        self.paths = Paths(self.own, self.emit)
+        self.counters: Counter[str] = Counter()
+        self.installed_rules: Callable[[int], Collection[Any]] = lambda _: ()
+        """A switch's `openflow.rules.Rule`s, as it last confirmed them."""
+        self._avoided: set[End] = set()
+        self._listeners: list[Callable[[Event], None]] = []
+        self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
+        self._waking = False
+
+    def listen(self, listener: Callable[[Event], None]) -> None:
+        """For the core: it is called in the middle of a change, so it only takes notes."""
+        self._listeners.append(listener)
+
+    def emit(self, event: Event) -> None:
+        for listener in self._listeners:
+            listener(event)
+        self.wake()
+
+    def set_topology(self, switches: dict[int, Switch], ports: dict[End, Port]) -> None:
+        self.switches, self.ports = switches, ports
+        self.paths.set_area(switches, ports, self._avoided)
+        self.emit(TopologyChanged())
+
+    def avoid(self, ends: set[End]) -> None:
+        """Routes use the links at `ends` only where there is no other way."""
+        if ends != self._avoided:
+            self._avoided = ends
+            self.set_topology(self.switches, self.ports)
+
+    async def until(self, condition: Callable[[], object], timeout: float) -> bool:
+        """Waits for a condition on the model. Waiters go on in the order in which they came."""
+        if not condition() and timeout > 0:
+            loop = asyncio.get_running_loop()
+            waiter: asyncio.Future[None] = loop.create_future()
+            self._waiters[waiter] = condition
+            timer = loop.call_later(timeout, lambda: waiter.done() or waiter.set_result(None))
+            try:
+                await waiter
+            finally:
+                timer.cancel()
+                del self._waiters[waiter]
+        return bool(condition())
+
+    def wake(self) -> None:
+        if self._waiters and not self._waking:
+            self._waking = True
+            asyncio.get_running_loop().call_soon(self._check_waiters)
+
+    def _check_waiters(self) -> None:
+        self._waking = False
+        for waiter, condition in list(self._waiters.items()):
+            if not waiter.done() and condition():
+                waiter.set_result(None)
+
+    async def find(self, key: str, patience: float = 0.0) -> Host | None:
+        """Looks up a MAC or `VLAN/IP` address, through the parent if there is one.
+
+        `patience` is how long to wait for a host whose announcement may still be on its way.
+        """
+        if self.parent:
+            self.questions.ask(key)
+        if self.parent_answers:
+            await self.until(lambda: self.hosts.get(key) or self.questions.denied(key), _ANSWER_TIMEOUT)
+        await self.until(lambda: self.hosts.get(key), patience)
+        return self.hosts.get(key)
+
+    async def locate(self, address: str) -> Host | None:
+        """Finds a host by a MAC, IP or `VLAN/IP` address as a person writes it; ValueError if it is none."""
+        digits = address.lower().replace("-", ":").split(":")
+        if len(digits) == 6 and all(len(pair) == 2 for pair in digits):
+            return await self.find(bytes.fromhex("".join(digits)).hex(":"))
+        vlan, _, ip = address.rpartition("/")
+        ip = str(ip_address(ip))
+        found = await self.find(address_key(int(vlan or 0), ip))
+        if found or vlan:
+            return found
+        return next((host for host in self.hosts if any(bound.ip == ip for bound in host.addresses)), None)

@@ -1,0 +1,119 @@
+"""Path views, computed when first needed and then only as far as a change reaches."""
+
+from collections.abc import Callable, Mapping
+
+from disco_agents.network.events import AnchorChanged, Event, PathsChanged
+from disco_agents.network.origin import Origin
+from disco_agents.network.ports import Port, PortKind, Switch
+from disco_agents.routing.interior import End, FloodTree, Interior, Link
+from disco_agents.routing.metric import AVOID, border_weight, link_weight, tie_breaks
+from disco_agents.routing.overlay import Overlay, anchor_of, pack
+from disco_agents.routing.routes import Borders, Exit, Route, Router
+from disco_agents.schemas.paths import Anchor, Host, Summary
+
+
+class Paths:
+    """The area's own switches count as one more summary, so areas and rooters share all of this."""
+
+    def __init__(self, own: Origin, emit: Callable[[Event], None]) -> None:
+        self._own, self._emit = own, emit
+        self.summaries: dict[Origin, Summary] = {}
+        self._anchors: dict[tuple[Origin, str], Anchor] = {}
+        self.interior = Interior()
+        self.tree = FloodTree(frozenset(), {})
+        self._borders = Borders(self.interior, ())
+        self._overlays: dict[Origin | None, Overlay] = {}
+        self._fresh: set[Origin | None] = set()
+        self._router: Router | None = None
+        self._routes: dict[tuple[Origin, str], Route | None] = {}
+
+    def set_area(self, switches: Mapping[int, Switch], ports: Mapping[End, Port], avoided: set[End]) -> None:
+        def cost(*ends: End) -> int:
+            avoid = any(end in avoided or switches[end[0]].outdated for end in ends)
+            return ports[ends[0]].cost + AVOID * avoid
+
+        links, exits, areas_on = [], [], {}
+        for end, port in ports.items():
+            if port.kind is PortKind.INTERIOR and end < port.peers[0].end:
+                links.append(Link(end, port.peers[0].end, link_weight(cost(end, port.peers[0].end))))
+            elif border := port.border:
+                members = sorted((port.id, *port.peers))
+                offset = tie_breaks([str(member) for member in members])[members.index(port.id)]
+                exits.append(Exit(end, border, border_weight(cost(end), offset * (port.kind is PortKind.SEGMENT))))
+                areas_on[border] = tuple(sorted({member.area for member in members}))
+        rewired = self.interior.update(switches, links)
+        tree = self.interior.flood_tree({dpid for dpid, switch in switches.items() if switch.connected})
+        known = self.summaries.get(self._own, Summary()).borders
+        if rewired or (tree, sorted(exits), areas_on) != (self.tree, self._borders.exits, known):
+            self.tree, self._borders = tree, Borders(self.interior, exits)
+            summary = Summary(areas=(self._own.area,), borders=areas_on, distances=pack(self._borders.between))
+            self.set_summary(self._own, summary)
+
+    def set_summary(self, origin: Origin, summary: Summary | None) -> None:
+        if summary is not None:
+            self.summaries[origin] = summary
+        else:
+            self.summaries.pop(origin, None)
+            self._overlays.pop(origin, None)
+        self._fresh.clear()
+        self._routes.clear()
+        self._router = None
+        self._emit(PathsChanged())
+
+    def set_anchor(self, origin: Origin, name: str, anchor: Anchor | None) -> None:
+        if anchor is not None:
+            self._anchors[origin, name] = anchor
+        else:
+            self._anchors.pop((origin, name), None)
+        self._routes.pop((origin, name), None)
+        self._emit(AnchorChanged(name))
+
+    def anchor(self, origin: Origin, host: Host) -> Anchor | None:
+        """The host's distances from the borders of `origin`."""
+        if origin != self._own:
+            return self._anchors.get((origin, host.anchor))
+        if host.segment:
+            return Anchor(distances={host.segment: 0})
+        position = self.interior.index.get(host.switch)
+        return None if position is None else anchor_of(self._borders.names, self._borders.from_switch[position])
+
+    def inside_areas(self) -> list[str]:
+        return sorted({area for origin, part in self.summaries.items() if origin.inside for area in part.areas})
+
+    def overlay(self, reader: Origin | None) -> Overlay:
+        """All but `reader`, seen from its borders. For None: all that is inside, seen from outside.
+
+        Leaving the reader out lets it repair its own failures without waiting for a new view.
+        """
+        overlay = self._overlays.setdefault(reader, Overlay())
+        if reader not in self._fresh:
+            self._fresh.add(reader)
+            if reader is None:
+                parts = [part for origin, part in self.summaries.items() if origin.inside]
+                inside = set(self.inside_areas())
+                borders = {name for part in parts for name, on in part.borders.items() if set(on) - inside}
+            else:
+                parts = [part for origin, part in self.summaries.items() if origin != reader]
+                borders = set(self.summaries.get(reader, Summary()).borders)
+            overlay.update(parts, sorted(borders))
+        return overlay
+
+    def agreed(self, port: Port) -> bool:
+        """The other areas on this port's border report it too."""
+        alone = all(peer.area == port.id.area for peer in port.peers)
+        return port.border is not None and (alone or port.border in self.overlay(self._own).summary.borders)
+
+    def route(self, origin: Origin, host: Host) -> Route | None:
+        key = origin, host.anchor
+        if key not in self._routes:
+            self._routes[key] = self._compute(origin, host)
+        return self._routes[key]
+
+    def _compute(self, origin: Origin, host: Host) -> Route | None:
+        outside = self.overlay(self._own)
+        if self._router is None:
+            self._router = Router(self.interior, self._borders, self.tree, outside.between)
+        if origin == self._own and not host.segment:
+            return self._router.to_switch(host.switch) if host.switch in self.interior.index else None
+        anchor = self.anchor(origin, host)
+        return None if anchor is None else self._router.to_outside(outside.reach(anchor.distances))

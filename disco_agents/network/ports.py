@@ -1,0 +1,63 @@
+"""The switches and ports of this area."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+from disco_agents.routing.interior import End
+
+
+class PortId(NamedTuple):
+    area: str
+    switch: int
+    port: int
+
+    def __str__(self) -> str:
+        return f"{self.area}/{self.switch}:{self.port}"
+
+    @property
+    def end(self) -> End:
+        return self.switch, self.port
+
+
+class PortKind(IntEnum):
+    """The numbers are in cookies on switches, so they never change."""
+
+    NEW = 1
+    """Not classified yet: it learns hosts, and carries no broadcast."""
+    EDGE = 2
+    INTERIOR = 3
+    PEERING = 4
+    """A cable to another area."""
+    SEGMENT = 5
+    """A bridged network that other ports are on too, of this or other areas."""
+    BLOCKED = 6
+    """A switch like ours answers here, but no controller vouches for it."""
+
+
+@dataclass(frozen=True)
+class Port:
+    """A port that is up."""
+
+    id: PortId
+    kind: PortKind
+    peers: tuple[PortId, ...] = ()
+    cost: int = 1
+    capacity: int = 0
+    """bit/s; 0 when unknown."""
+
+    @property
+    def border(self) -> str | None:
+        """The name that every area on this peering link or segment gives it."""
+        if not self.peers or self.kind not in (PortKind.PEERING, PortKind.SEGMENT):
+            return None
+        first, second, *_ = sorted((self.id, *self.peers))
+        return f"{first}={second}" if self.kind is PortKind.PEERING else f"{first}*"
+
+
+@dataclass(frozen=True)
+class Switch:
+    label: int
+    connected: bool = True
+    outdated: bool = False
+    """Links changed while it was disconnected, so its rules may disagree with its neighbours'."""

@@ -1,0 +1,138 @@
+"""The rules that one host needs on one switch, and how to read hosts back from them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from ipaddress import IPv4Address, IPv6Address, ip_address
+
+from disco_agents.network.ports import Port, PortKind, Switch
+from disco_agents.openflow import frames
+from disco_agents.openflow.pipeline import (
+    ADDRESS_STATEMENTS,
+    CROSSINGS_MASK,
+    CROSSINGS_SHIFT,
+    LAST_LABEL,
+    PUNT,
+    TARGET_MASK,
+    TO_SWITCH,
+    UNMARKED,
+    Table,
+    push_tag,
+)
+from disco_agents.openflow.rules import (
+    VLAN_PRESENT,
+    Cause,
+    Output,
+    Rule,
+    cause_of,
+    cookie,
+    detail_of,
+    match,
+)
+from disco_agents.routing.routes import Route, Step
+from disco_agents.schemas.paths import Binding, Host
+
+_AFTER_LABELS = LAST_LABEL + 1
+_ROUTER_FLAGS = (None, False, True)
+
+
+def route_rule(host: Host, step: Step, turn: int, switches: Mapping[int, Switch]) -> Rule:
+    """`turn` picks among equal ways. Switches that pass the frame on are written after those that end it."""
+    if step.switches:
+        target = TO_SWITCH | switches[step.switches[turn % len(step.switches)]].label
+    else:
+        target = step.ports[turn % len(step.ports)] if step.ports else host.port
+    return Rule(
+        Table.ROUTE,
+        1,
+        match(eth_dst=frames.mac_number(host.mac)),
+        cookie(Cause.ROUTE),
+        metadata=(step.crossings << CROSSINGS_SHIFT | target, CROSSINGS_MASK | TARGET_MASK),
+        goto=Table.GUARD,
+        wave=_AFTER_LABELS + bool(step.switches),
+    )
+
+
+def home_rules(host: Host) -> Iterator[Rule]:
+    """On the switch of a host that this area announces."""
+    mac = frames.mac_number(host.mac)
+    onward = Table.SEGMENT_IN if host.segment else Table.INSPECT
+    source = match(in_port=host.port, eth_src=mac)
+    yield Rule(Table.SOURCE, 2, source, cookie(Cause.SOURCE, host.mobility), goto=onward, wave=_AFTER_LABELS)
+    for fields in ADDRESS_STATEMENTS if host.segment else ():
+        stating = match(in_port=host.port, eth_src=mac, **fields)
+        yield Rule(Table.SOURCE, 3, stating, cookie(Cause.OBSERVE), PUNT, goto=onward, wave=_AFTER_LABELS)
+    # No frame reaches these rules: they are the notes from which a restarted controller knows the addresses.
+    for binding in host.addresses:
+        ip = ip_address(binding.ip)
+        kind, field = (frames.ARP, "arp_spa") if ip.version == 4 else (frames.IPV6, "ipv6_src")
+        tag = binding.vlan and VLAN_PRESENT | binding.vlan
+        note = match(eth_src=mac, eth_type=kind, vlan_vid=tag, **{field: int(ip)})
+        detail = binding.sequence << 2 | _ROUTER_FLAGS.index(binding.router)
+        yield Rule(Table.BINDING, 1, note, cookie(Cause.BINDING, detail), wave=_AFTER_LABELS)
+
+
+def border_rules(host: Host, route: Route, borders: Sequence[Port], outlets: Sequence[int]) -> Iterator[Rule]:
+    """On a switch with `borders`. `outlets` are the segment ports that stand for this host.
+
+    A bridge must see a host at one port only, so that port alone sends the host's broadcast and takes
+    the frames for it, even those that the bridge floods.
+    """
+    mac, wave = frames.mac_number(host.mac), _AFTER_LABELS
+    yield Rule(Table.REVERSE_PATH, 1, match(eth_src=mac), cookie(Cause.DROP), wave=wave)
+    for port in borders:
+        number = port.id.port
+        source = match(in_port=number, eth_src=mac)
+        if port.id.end in route.entrances:
+            yield Rule(Table.REVERSE_PATH, 2, source, cookie(Cause.GATE), goto=Table.FLOOD)
+        if port.kind is not PortKind.SEGMENT:
+            continue
+        destination = match(in_port=number, eth_dst=mac)
+        if number in outlets:  # Without a source rule: the host's own frames here mean that it has moved.
+            take = push_tag(UNMARKED)
+            yield Rule(Table.SEGMENT_IN, 1, destination, cookie(Cause.PORT), take, goto=Table.ROUTE, wave=wave)
+        else:
+            yield Rule(Table.SEGMENT_IN, 1, destination, cookie(Cause.DROP), wave=wave)
+            yield Rule(Table.SOURCE, 1, source, cookie(Cause.PORT), goto=Table.SEGMENT_IN, wave=wave)
+    if outlets:
+        yield Rule(Table.SEGMENT_OUT, 1, match(eth_src=mac), cookie(Cause.GATE), tuple(map(Output, outlets)))
+
+
+def _exact(rule: Rule) -> dict[str, int]:
+    return {name: value for name, value in rule.match if isinstance(value, int)}
+
+
+def read_hosts(area: str, switch: int, rules: Sequence[Rule]) -> list[Host]:
+    """The inverse of `home_rules`, but for the segment. Rules that make no sense are passed over."""
+    addresses: dict[int | None, list[Binding]] = {}
+    hosts = []
+    for rule in sorted(rules, key=lambda rule: -rule.table):
+        fields, cause, detail = _exact(rule), cause_of(rule.cookie), detail_of(rule.cookie)
+        try:
+            if cause is Cause.BINDING:
+                ip = IPv4Address(fields["arp_spa"]) if "arp_spa" in fields else IPv6Address(fields["ipv6_src"])
+                vlan, router = fields["vlan_vid"] & 0xFFF, _ROUTER_FLAGS[detail & 3]
+                binding = Binding(vlan=vlan, ip=str(ip), sequence=detail >> 2, router=router)
+                addresses.setdefault(fields["eth_src"], []).append(binding)
+            elif cause is Cause.SOURCE:
+                mac, port = fields["eth_src"], fields["in_port"]
+                bound = tuple(sorted(addresses.get(mac, ()), key=lambda binding: binding.key))
+                text = frames.mac_text(mac)
+                hosts.append(Host(mac=text, area=area, switch=switch, port=port, mobility=detail, addresses=bound))
+        except (LookupError, ValueError):
+            continue
+    return hosts
+
+
+def read_unicast(rules: Sequence[Rule]) -> dict[str, list[Rule]]:
+    """By host, the rules that keep its unicast moving, but for `home_rules`."""
+    found: dict[str, list[Rule]] = {}
+    for rule in rules:
+        fields = _exact(rule)
+        mac = fields.get("eth_dst", fields.get("eth_src"))
+        carries = rule.table in (Table.ROUTE, Table.SEGMENT_IN) or (rule.table, rule.priority) == (Table.SOURCE, 1)
+        if mac is not None and carries:
+            found.setdefault(frames.mac_text(mac), []).append(rule)
+    return found
+
+
+def crossings_of(rule: Rule) -> int:
+    return rule.metadata[0] >> CROSSINGS_SHIFT if rule.metadata else 0

@@ -1,0 +1,90 @@
+"""Paths between the switches of one area."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+from disco_agents.routing.distances import DistanceTable, Matrix, no_edges
+
+End = tuple[int, int]
+"""A switch and one of its ports."""
+
+
+class Link(NamedTuple):
+    a: End
+    b: End
+    weight: int
+
+
+class Hop(NamedTuple):
+    port: int
+    depth: int
+    """Links left to the destination."""
+
+
+class FloodTree(NamedTuple):
+    ends: frozenset[End]
+    part: dict[int, int]
+    """For each switch that takes part, a number that it shares with all that the tree joins it to."""
+
+
+class Interior:
+    def __init__(self) -> None:
+        self._table = DistanceTable()
+        self.switches: list[int] = []
+        self.index: dict[int, int] = {}
+        self.links: list[Link] = []
+        self._arcs: list[list[tuple[int, int, int]]] = []
+
+    def update(self, switches: Collection[int], links: Collection[Link]) -> bool:
+        if (sorted(switches), sorted(links)) == (self.switches, self.links):
+            return False
+        self.switches, self.links = sorted(switches), sorted(links)
+        self.index = {switch: position for position, switch in enumerate(self.switches)}
+        weights = no_edges(len(switches))
+        self._arcs = [[] for _ in switches]
+        for link in self.links:
+            for (switch, port), (neighbour, _) in ((link.a, link.b), (link.b, link.a)):
+                here, there = self.index[switch], self.index[neighbour]
+                weights[here, there] = min(weights[here, there], link.weight)
+                self._arcs[here].append((port, there, link.weight))
+        self._table.update(self.switches, weights, len(switches))
+        return True
+
+    @property
+    def distances(self) -> Matrix:
+        return self._table.rows
+
+    def hops_towards(self, destination: int) -> dict[int, Hop]:
+        """Each switch's next hop. Equal paths are shared out between destinations."""
+        goal = self.index[destination]
+        left = self.distances[goal].tolist()
+        depth = {goal: 0}
+        hops = {}
+        for here in np.argsort(self.distances[goal], kind="stable").tolist()[1:]:
+            if left[here] == np.inf:
+                break
+            choices = [arc for arc in self._arcs[here] if arc[2] + left[arc[1]] == left[here]]
+            port, there, _ = choices[destination % len(choices)]
+            depth[here] = depth[there] + 1
+            hops[self.switches[here]] = Hop(port, depth[here])
+        return hops
+
+    def flood_tree(self, switches: Collection[int]) -> FloodTree:
+        """A minimum spanning forest over `switches`, which a cut changes by one link at most."""
+        if not switches:
+            return FloodTree(frozenset(), {})
+        ranked: Sequence[Link] = sorted(self.links, key=lambda link: link.weight)
+        ranks = np.zeros((len(self.switches),) * 2)
+        for rank, link in reversed(list(enumerate(ranked, start=1))):
+            if link.a[0] in switches and link.b[0] in switches and link.a[0] != link.b[0]:
+                ranks[self.index[link.a[0]], self.index[link.b[0]]] = rank
+        forest = minimum_spanning_tree(csr_matrix(ranks))
+        _, parts = connected_components(forest, directed=False)
+        return FloodTree(
+            frozenset(end for rank in forest.data for end in ranked[int(rank) - 1][:2]),
+            {switch: int(parts[self.index[switch]]) for switch in switches},
+        )

@@ -1,0 +1,90 @@
+"""The records from which routes are computed. Distances are in the units of `routing.metric`."""
+
+from ipaddress import ip_address
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+MAX_BORDERS = 2048
+MAX_ADDRESSES = 64
+
+Distance = Annotated[int, Field(ge=0, lt=1 << 53)]
+Sequence = Annotated[int, Field(ge=0, lt=1 << 32)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Summary(Record):
+    """An area, or all that is under a rooter, as the distances between its borders.
+
+    A border is a peering link or a bridged segment. All that touch it give it the same name, so a
+    border that only one side knows connects nothing.
+    """
+
+    areas: tuple[str, ...] = ()
+    borders: dict[str, tuple[str, ...]] = Field(default={}, max_length=MAX_BORDERS)
+    """The areas on each border."""
+    distances: tuple[Distance, ...] = ()
+    """The upper triangle over the sorted border names, row by row; 0 where there is no path."""
+
+    @model_validator(mode="after")
+    def _is_a_triangle(self) -> Self:
+        count = len(self.borders)
+        if len(self.distances) != count * (count - 1) // 2:
+            raise ValueError("there must be one distance for each pair of borders")
+        return self
+
+
+class Anchor(Record):
+    """How far a place with hosts is from each border. Hosts share it, so a cut changes few records."""
+
+    distances: dict[str, Distance] = Field(max_length=MAX_BORDERS)
+
+
+class Binding(Record):
+    """An IP address of a host. Of two hosts that claim it, the higher sequence wins."""
+
+    vlan: int = Field(ge=0, lt=4096)
+    ip: Annotated[str, AfterValidator(lambda text: str(ip_address(text)))]
+    sequence: Sequence = 0
+    router: bool | None = None
+    """The IPv6 router flag, once the host has been seen to state it."""
+
+    @property
+    def key(self) -> str:
+        return address_key(self.vlan, self.ip)
+
+
+class Host(Record):
+    """Where a MAC address is attached. Of two claims, the higher mobility wins."""
+
+    mac: str = Field(pattern=r"^[0-9a-f][02468ace](:[0-9a-f]{2}){5}$")
+    area: str
+    switch: int
+    port: int
+    segment: str | None = None
+    """The border that the host lives on, if it is not behind one port alone."""
+    mobility: Sequence = 0
+    addresses: tuple[Binding, ...] = Field(default=(), max_length=MAX_ADDRESSES)
+
+    @property
+    def anchor(self) -> str:
+        return self.segment or f"{self.area}/{self.switch}"
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """All that the host can be looked up by."""
+        return self.mac, *(binding.key for binding in self.addresses)
+
+    def binding(self, key: str) -> Binding | None:
+        return next((binding for binding in self.addresses if binding.key == key), None)
+
+
+class Mention(Record):
+    """A record whose key says it all: a question to the parent, or its proof that no such host exists."""
+
+
+def address_key(vlan: int, ip: str) -> str:
+    return f"{vlan}/{ip}"
