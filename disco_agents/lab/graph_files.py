@@ -124,7 +124,7 @@ def read_topohub(name: str) -> nx.MultiGraph:
     try:
         import topohub
     except ImportError:
-        remedy = "For named topologies, run: pip install 'disco-agents[topologies]'"
+        remedy = "For named topologies, run: pip install topohub"
         raise ConfigError(name, f"no such file. {remedy}") from None
     try:
         data = topohub.get(name)

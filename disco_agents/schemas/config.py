@@ -94,6 +94,10 @@ class FederationConfig(Section):
     """Empty allows every address."""
     peers: dict[AreaName, PeerConfig] = {}
 
+    @property
+    def uses_tls(self) -> bool:
+        return self.tls or self.management.get_secret_value().lower().startswith("https:")
+
     @field_validator("management")
     @classmethod
     def _is_http(cls, url: SecretStr) -> SecretStr:
@@ -129,7 +133,8 @@ class MessengerConfig(Section):
 
     @model_validator(mode="after")
     def _tls_is_used(self) -> Self:
-        if self.tls and self.url and self.url.get_secret_value().lower().startswith("amqp:"):
+        is_plain = self.url and self.url.get_secret_value().lower().startswith("amqp:")
+        if self.tls and is_plain and not (self.federation and self.federation.uses_tls):
             raise InvalidKey("the URL asks for no encryption. Use amqps:// there, or remove `tls`", "tls")
         return self
 
