@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from disco_agents.cli.client import ApiOption, JsonOption, get
+from disco_agents.cli.errors import UserError
 from disco_agents.cli.tables import plain, print_table
 
 
@@ -27,6 +28,8 @@ def show(
 ) -> None:
     """Show what a running node knows."""
     body = get(api, f"/v1/{report}")
+    if not _has_shape(report, body):
+        raise UserError("The server that answered is not a disco node. Check --api or DISCO_API.")
     if as_json:
         print(json.dumps(body, indent=2))
     elif report is Report.STATUS:
@@ -34,9 +37,15 @@ def show(
     elif body:
         keys = list(body[0])
         headers = [plain(key).replace("_", " ").upper() for key in keys]
-        print_table(headers, ([_cell(row[key]) for key in keys] for row in body))
+        print_table(headers, ([_cell(row.get(key)) for key in keys] for row in body))
     else:
         print(f"No {report}.")
+
+
+def _has_shape(report: Report, body: object) -> bool:
+    if report is Report.STATUS:
+        return isinstance(body, dict) and body.keys() >= {"uptime", "problems", "counters"}
+    return isinstance(body, list) and all(isinstance(row, dict) for row in body)
 
 
 def _print_status(status: dict[str, Any]) -> None:

@@ -1,0 +1,89 @@
+import asyncio
+import signal
+
+import httpx
+import pytest
+
+from disco_agents.api.server import ApiServer
+from tests.api.conftest import node_at
+
+
+@pytest.fixture
+async def client(server):
+    async with httpx.AsyncClient(base_url=f"http://{server.address}", trust_env=False) as client:
+        yield client
+
+
+async def test_every_report_has_a_route(client, node):
+    assert (await client.get("/v1/status")).json() == node.report.status().model_dump()
+    for name in ("areas", "neighbours", "switches", "links", "hosts", "agents"):
+        expected = [view.model_dump() for view in getattr(node.report, name)()]
+        assert (await client.get(f"/v1/{name}")).json() == expected
+    assert (await client.get("/v1/doctor")).json()[0]["check"] == "bus"
+    assert (await client.get("/v1/trace?src=10.0.0.1&dst=fd00::1")).json()["dst"] == "fd00::1"
+    assert "/v1/hosts" in (await client.get("/v1/openapi.json")).json()["paths"]
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "status", "text"),
+    [
+        ("GET", "/v1/nothing", 404, "Not Found"),
+        ("POST", "/v1/status", 405, "Not Allowed"),
+        ("GET", "/v1/trace?src=10.0.0.1", 400, "dst"),
+        ("GET", "/v1/trace?src=banana&dst=10.0.0.1", 400, "banana"),
+        ("GET", "/v1/trace?src=02:00:00:00:00:09&dst=10.0.0.1", 404, "No host has the address"),
+    ],
+)
+async def test_errors_have_one_shape(client, method, path, status, text):
+    response = await client.request(method, path)
+    assert (response.status_code, list(response.json())) == (status, ["error"])
+    assert text in response.json()["error"]
+
+
+async def test_a_crashing_report_is_logged_and_harms_no_other(client, node, caplog):
+    node.report.hosts = lambda: 1 / 0
+    response = await client.get("/v1/hosts", headers={"Connection": "close"})
+    assert (response.status_code, list(response.json())) == (500, ["error"])
+    assert (await client.get("/v1/status")).is_success
+    assert "ZeroDivisionError" in caplog.text
+
+
+async def test_a_busy_port_is_explained(server):
+    second = ApiServer(node_at(server.address))
+    with pytest.raises(OSError, match=rf"{server.address}: Address already in use\. Set api\.listen"):
+        await second.start()
+    await second.stop()
+
+
+async def test_no_client_delays_a_stop_and_the_port_is_free_after_it(server, client, node, caplog):
+    _, silent = await asyncio.open_connection(*server.address)
+    silent.write(b"GET /v1/sta")
+    endless = asyncio.create_task(client.get("/v1/trace?src=10.0.0.2&dst=10.0.0.1"))
+    await node.report.tracing.wait()
+    await asyncio.wait_for(server.stop(), 3)
+    with pytest.raises(httpx.TransportError):
+        await endless
+    silent.close()
+    assert not caplog.text
+
+    successor = ApiServer(node_at(server.address))
+    await successor.start()
+    assert (await client.get("/v1/status")).is_success
+    await successor.stop()
+
+
+async def test_signals_are_left_to_the_process(client):
+    await client.get("/v1/status")
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+async def test_it_serves_from_another_thread(node):
+    async def serve_once():
+        server = ApiServer(node)
+        await server.start()
+        async with httpx.AsyncClient(trust_env=False) as client:
+            response = await client.get(f"http://{server.address}/v1/status")
+        await server.stop()
+        return response.json()["area"]
+
+    assert await asyncio.to_thread(asyncio.run, serve_once()) == "0.10"
