@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from disco_agents.schemas.config import Config
+from disco_agents.schemas.doctor import Finding
 
 
 class BusError(Exception):
@@ -68,6 +69,17 @@ class Driver(ABC):
     @abstractmethod
     def unpair(self, area: str) -> None: ...
 
+    def introduce(self, peer: Peer, body: bytes) -> None:  # noqa: B027
+        """Tries once to publish on `link_topic(peer.area, our area)` at the peer's own broker.
+
+        This reaches a peer that has not paired with us yet. Only federation needs it.
+        """
+
     @abstractmethod
     def send(self, topic: str, body: bytes) -> None:
         """Queues a message, in order. The outbox is bounded and drops its oldest."""
+
+    async def diagnose(self) -> list[Finding]:
+        """What `disco doctor` reports about a started driver."""
+        detail = self.problem or ("connected" if self.connected else "not connected")
+        return [Finding(check="bus", ok=self.connected and not self.problem, detail=detail)]

@@ -1,0 +1,212 @@
+"""A node's end of the bus: topics, requests, replicated records and neighbours."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pydantic import BaseModel
+
+from disco_agents.messenger import wire
+from disco_agents.messenger.driver import Driver
+from disco_agents.messenger.identity import Identity
+from disco_agents.messenger.neighbours import KEEPALIVE_PERIOD, Neighbour
+from disco_agents.messenger.pacing import Paced
+from disco_agents.messenger.records import DIGEST_PERIOD, Records
+from disco_agents.messenger.requests import Handler, Requests
+from disco_agents.messenger.shared import SharedTransport
+from disco_agents.messenger.topics import check_topic, matches
+from disco_agents.messenger.transport import Listener, Transport
+from disco_agents.network.events import Event, NeighbourDown, NeighbourUp
+from disco_agents.schemas.api import NeighbourView
+from disco_agents.schemas.bus import Envelope
+from disco_agents.schemas.config import Address, Config
+
+log = logging.getLogger(__name__)
+M = TypeVar("M", bound=BaseModel)
+
+_TICKS_PER_DIGEST = round(DIGEST_PERIOD / KEEPALIVE_PERIOD)
+_PARENT_PATIENCE = 5.0
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    topic: str
+    sender: str
+    """An area."""
+    body: Any
+    """Decoded JSON, shared by all subscribers."""
+
+
+class Messenger:
+    def __init__(
+        self, config: Config, driver: Driver, emit: Callable[[Event], None], counters: Counter[str]
+    ) -> None:
+        self.config = config
+        self.driver = driver
+        self.counters = counters
+        self._emit = emit
+        self._review = Paced(0.0, self._review_neighbours)
+        self._identity = Identity(config, self._jumped)
+        listener = Listener(self._deliver, lambda: self.records.resync(), self._changed)
+        self._transport: Transport = SharedTransport(config, driver, self._identity, counters, listener)
+        self.records: Records = Records(self._transport)
+        self._requests = Requests(self._transport)
+        self._receivers: dict[str, Callable[[Envelope], None]] = {
+            "message": self._on_message,
+            "request": self._requests.on_request,
+            "reply": self._requests.on_reply,
+            "records": self.records.on_update,
+            "digest": self.records.on_digest,
+            "sync": self.records.on_sync,
+        }
+        self._subscriptions: dict[object, tuple[str, Callable[[Message], None]]] = {}
+        self._up: dict[str, bool] = {}
+        """The areas announced as up, and whether as our children."""
+        self._timer: asyncio.TimerHandle | None = None
+        self._parent_silent = 0.0
+
+    async def start(self) -> None:
+        await self._transport.start()
+        self._timer = asyncio.get_running_loop().call_later(KEEPALIVE_PERIOD, self._tick, 1)
+
+    async def stop(self, graceful: bool = True) -> None:
+        """Without `graceful` nobody is told, as in a crash."""
+        if self._timer is None:
+            return
+        self._timer.cancel()
+        self._timer = None
+        self._review.close()
+        self.records.stop(graceful)
+        await self._transport.stop(graceful)
+        await self._requests.stop()
+
+    @property
+    def idle(self) -> bool:
+        return self.records.idle and not self._review.waiting
+
+    def publish(self, topic: str, body: BaseModel, *, periodic: bool = False) -> None:
+        """At most once. A `periodic` message supersedes the last on its topic, so a weak link may skip it."""
+        check_topic(topic)
+        self._transport.send("message", topic, wire.dump(body), periodic=periodic)
+
+    def subscribe(self, pattern: str, callback: Callable[[Message], None]) -> Callable[[], None]:
+        """Reports what other areas publish. Returns a function that cancels the subscription."""
+        check_topic(pattern, wildcards=True)
+        token = object()
+        self._subscriptions[token] = pattern, callback
+        self._transport.subscribe(pattern)
+
+        def cancel() -> None:
+            if self._subscriptions.pop(token, None):
+                self._transport.unsubscribe(pattern)
+
+        return cancel
+
+    async def request(self, area: str, name: str, body: BaseModel, reply: type[M], timeout: float = 2.0) -> M:
+        """Raises BusError if it is refused or fails, and TimeoutError if it may or may not have acted."""
+        return await self._requests.request(area, name, body, reply, timeout)
+
+    def serve(self, name: str, model: type[M], handler: Handler[M]) -> Callable[[], None]:
+        """The text of a BusError that `handler` raises reaches the caller."""
+        return self._requests.serve(name, model, handler)
+
+    def set_neighbours(self, neighbours: Mapping[str, Neighbour]) -> None:
+        """Names all the areas that we have peering links with."""
+        self._transport.set_neighbours({a: n for a, n in neighbours.items() if a != self.config.area})
+
+    def neighbours(self) -> list[NeighbourView]:
+        peering = self._transport.neighbours
+        return [
+            self._view(peering.get(area) or Neighbour(area, None, 0)) for area in self._transport.watched()
+        ]
+
+    def alive(self, area: str) -> bool:
+        return area == self.config.area or self._transport.alive(area)
+
+    def children(self) -> list[str]:
+        """The areas that named us as their parent when last heard, whether alive or not."""
+        return self._transport.contacts.children()
+
+    @property
+    def in_parent_cycle(self) -> bool:
+        return self.config.area in self._transport.contacts.ancestors()
+
+    def traffic(self) -> dict[tuple[str, str], int]:
+        """Bytes sent to each paired area, by kind. Empty on a shared broker."""
+        return dict(self._transport.traffic)
+
+    def problems(self) -> list[str]:
+        problems = [self.driver.problem] if self.driver.problem else []
+        problems += self._identity.problems()
+        if self.in_parent_cycle:
+            chain = " -> ".join([self.config.area, *self._transport.contacts.ancestors()])
+            problems.append(f"the parents form a cycle: {chain}. Remove `parent` from the top node")
+        if self._parent_silent >= _PARENT_PATIENCE:
+            federated = self.config.messenger.federation
+            where = (
+                "`messenger.federation.peers` has its broker's address" if federated else "it uses our broker"
+            )
+            problems.append(
+                f"parent {self.config.parent} does not answer. "
+                f"Check that it runs under that name and that {where}"
+            )
+        return problems
+
+    def _view(self, neighbour: Neighbour) -> NeighbourView:
+        return NeighbourView(
+            area=neighbour.area,
+            state="up" if self.alive(neighbour.area) else "down",
+            links=neighbour.links,
+            broker=str(Address(*neighbour.broker)) if neighbour.broker else None,
+            weak=neighbour.weak,
+        )
+
+    def _tick(self, count: int) -> None:
+        self._timer = asyncio.get_running_loop().call_later(KEEPALIVE_PERIOD, self._tick, count + 1)
+        self._transport.tick()
+        self._requests.tick()
+        if count % _TICKS_PER_DIGEST == 0:
+            self.records.tick()
+        if self.config.parent and self.driver.connected and not self.alive(self.config.parent):
+            self._parent_silent += KEEPALIVE_PERIOD
+        else:
+            self._parent_silent = 0.0
+
+    def _jumped(self) -> None:
+        self.counters["bus_epoch_jumps"] += 1
+        self.records.announce()
+
+    def _changed(self) -> None:
+        if self._transport.running:
+            self._review.trigger()
+
+    def _review_neighbours(self) -> None:
+        children, before = set(self.children()), self._up
+        self._up = {area: area in children for area in self._transport.watched() if self.alive(area)}
+        for area in before:
+            if area not in self._up:
+                contact = self._transport.contacts.get(area)
+                # An area that lives but is no longer our neighbour has not failed either.
+                self._emit(NeighbourDown(area, graceful=self.alive(area) or bool(contact and contact.left)))
+        for area, is_child in self._up.items():
+            if before.get(area) != is_child:
+                self._emit(NeighbourUp(area))
+
+    def _deliver(self, envelope: Envelope) -> None:
+        if receiver := self._receivers.get(envelope.kind):
+            receiver(envelope)
+        else:
+            self.counters["bus_unknown_kinds"] += 1
+
+    def _on_message(self, envelope: Envelope) -> None:
+        message = Message(envelope.topic, envelope.area, envelope.body)
+        for token, (pattern, callback) in list(self._subscriptions.items()):
+            if matches(pattern, message.topic) and token in self._subscriptions:
+                try:
+                    callback(message)
+                except Exception:
+                    self.counters["bus_callback_errors"] += 1
+                    log.exception("a subscriber of %r failed", pattern)

@@ -1,0 +1,80 @@
+"""Envelopes to bytes and back. Bodies are encoded once, and spliced in as they are."""
+
+import zlib
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import to_json
+
+from disco_agents.messenger.driver import BusError
+from disco_agents.schemas.bus import Envelope
+
+M = TypeVar("M", bound=BaseModel)
+
+MAX_MESSAGE = 8 * 2**20
+"""On the wire, and also after decompression."""
+MAX_BODY = MAX_MESSAGE - 2**16
+"""Leaves room for whatever the messenger wraps around a body."""
+_COMPRESS_FROM = 1024
+_ZLIB_HEADER = b"\x78"
+
+
+class MalformedError(ValueError):
+    """What arrived is not what it should be. The text never quotes it."""
+
+
+def dump(body: BaseModel) -> bytes:
+    encoded = to_json(body, by_alias=True)
+    if len(encoded) > MAX_BODY:
+        raise BusError(f"a {type(body).__name__} of {len(encoded)} bytes exceeds {MAX_BODY}. Split it")
+    return encoded
+
+
+def splice(fields: dict[str, Any], name: str, encoded: bytes) -> bytes:
+    """The JSON object `fields`, with one more field whose value is JSON already."""
+    return b'%b,"%b":%b}' % (to_json(fields)[:-1], name.encode(), encoded)
+
+
+def parse(model: type[M], body: Any) -> M:
+    """Validates a decoded body by the rules for JSON, which a strict model depends on."""
+    return parse_json(model, to_json(body))
+
+
+def parse_json(model: type[M], encoded: bytes) -> M:
+    try:
+        return model.model_validate_json(encoded)
+    except ValidationError as error:
+        first = error.errors(include_url=False, include_input=False)[0]
+        place = ".".join(map(str, first["loc"]))[:100]
+        raise MalformedError(f"not a valid {model.__name__}: {place!r}: {first['type']}") from None
+
+
+def compress(raw: bytes) -> bytes:
+    return raw if len(raw) < _COMPRESS_FROM else min(raw, zlib.compress(raw, 1), key=len)
+
+
+def decode(raw: bytes) -> Envelope:
+    if len(raw) > MAX_MESSAGE:
+        raise MalformedError(f"larger than {MAX_MESSAGE} bytes")
+    return parse_json(Envelope, _expand(raw) if raw.startswith(_ZLIB_HEADER) else raw)
+
+
+def _expand(raw: bytes) -> bytes:
+    stream = zlib.decompressobj()
+    try:
+        expanded = stream.decompress(raw, MAX_MESSAGE)
+    except zlib.error:
+        raise MalformedError("neither JSON nor zlib") from None
+    if not stream.eof:
+        raise MalformedError(f"cut short, or expands to more than {MAX_MESSAGE} bytes")
+    return expanded
+
+
+def describe(topic: str, raw: bytes) -> dict[str, Any]:
+    """Whatever was heard on a broker, fit for `json.dumps`. `via` names the link that carried it."""
+    try:
+        envelope = decode(raw)
+    except MalformedError as error:
+        return {"topic": topic, "bytes": len(raw), "error": str(error)}
+    via = {} if topic == envelope.topic else {"via": topic}
+    return {"topic": envelope.topic, "bytes": len(raw), **via, **envelope.model_dump(exclude_defaults=True)}
