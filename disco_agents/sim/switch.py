@@ -36,6 +36,8 @@ class Switch(Device):
         self.control_delay = 0.0005
         """Seconds each way between switch and controller, for connections made from now on."""
         self.connection: Connection | None = None
+        self.redials = True
+        """Whether a simulation connects it again after it has lost its controller."""
         self.writes = 0
         """Rules added, replaced or deleted so far."""
         self.packet_ins = 0
