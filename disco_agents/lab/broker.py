@@ -198,7 +198,7 @@ class Broker:
             "ERL_EPMD_PORT": str(self._epmd_port),
             "ERL_FLAGS": "-start_epmd false -kernel inet_dist_use_interface {127,0,0,1}",
             "ERL_CRASH_DUMP_SECONDS": "0",
-            "RUNNING_UNDER_SYSTEMD": "true",  # The start script then becomes the server, with no shell between.
+            "RUNNING_UNDER_SYSTEMD": "true",  # Makes the start script exec the server.
             "RABBITMQ_NODENAME": f"disco{self.port}@localhost",
             "RABBITMQ_DIST_PORT": str(self._distribution_port),
             "RABBITMQ_SERVER_ERL_ARGS": _LIGHT_VM,

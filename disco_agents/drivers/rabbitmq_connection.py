@@ -1,0 +1,198 @@
+"""One AMQP connection, on which nothing waits for ever and every failure has a remedy."""
+
+import asyncio
+import secrets
+import ssl
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+import aio_pika
+import aiormq
+from aiormq import exceptions
+from aiormq.abc import AbstractChannel, DeliveredMessage
+from aiormq.connection import TCPTransportFactory, TLSTransportFactory, TransportFactory
+from yarl import URL
+
+from disco_agents.drivers.rabbitmq_health import Trouble
+from disco_agents.schemas.config import Address, BrokerTls, Config
+
+EXCHANGE = "disco"
+QUEUE_MESSAGES = 10_000
+QUEUE_BYTES = 32 * 2**20
+ANSWER_TIMEOUT = 4.0
+_HEARTBEAT = 3
+_ALARM_POLL = 0.5
+
+
+def address_of(url: URL) -> Address:
+    return Address(url.host or "", url.port or (5671 if url.scheme == "amqps" else 5672))
+
+
+def vhost_of(url: URL) -> str:
+    return url.path[1:] or "/"
+
+
+def tls_context(files: BrokerTls) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=files.ca)
+        if files.cert:
+            # Without a password OpenSSL would ask for one on the terminal.
+            context.load_cert_chain(files.cert, files.key, password="")
+    except OSError as error:
+        raise Trouble(
+            "broker",
+            f"The files under messenger.tls cannot be loaded ({error.strerror}).",
+            "Give PEM files, and an unencrypted key that matches the certificate.",
+        ) from None
+    return context
+
+
+class _Socket(TransportFactory):
+    """Keeps hold of the socket, because the library's own close waits for the broker."""
+
+    transport: asyncio.WriteTransport | None = None
+
+    async def create(self, url: URL, **kwargs: Any) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        factory = TLSTransportFactory() if url.scheme == "amqps" else TCPTransportFactory()
+        reader, writer = await factory.create(url, **kwargs)
+        self.transport = writer.transport
+        return reader, writer
+
+
+class Connection:
+    """Used once. Pass every coroutine of it through `guard`, and end with `abort`."""
+
+    def __init__(
+        self, url: URL, config: Config, alarm: Callable[[Trouble], None], lost: Callable[[], None]
+    ) -> None:
+        tls = config.messenger.tls
+        self._url = url
+        self._broker = f"The broker at {address_of(url)}"
+        self._alarm = alarm
+        self._lost = lost
+        self._socket = _Socket()
+        self._connection = aio_pika.Connection(
+            url.with_query({"heartbeat": _HEARTBEAT, **url.query}),
+            ssl_context=tls_context(tls) if tls and url.scheme == "amqps" else None,
+            client_properties={"connection_name": f"disco {config.area} {config.instance}"},
+        )
+        self._connection.kwargs["transport_factory"] = self._socket
+        self._channel: AbstractChannel
+        self._closed: asyncio.Future[Any] | None = None
+        self._queue: str | None = None
+
+    @property
+    def is_closed(self) -> bool:
+        return self._closed is not None and self._closed.done()
+
+    async def open(self) -> None:
+        await self._connection.connect()
+        # The channel beneath aio-pika's spares building an object for each message.
+        self._channel = await (
+            await self._connection.channel(publisher_confirms=False)
+        ).get_underlay_channel()
+        self._closed = self._channel.closing
+        self._closed.add_done_callback(lambda _: self._lost())
+
+    async def consume(self, deliver: Callable[[DeliveredMessage], Coroutine[Any, Any, None]]) -> None:
+        await self._channel.exchange_declare(EXCHANGE, exchange_type="topic", durable=True)
+        # A new name each time: the broker may think for a while that an earlier connection lives.
+        self._queue = f"{EXCHANGE}.inbox.{secrets.token_hex(8)}"
+        limits: aiormq.abc.ArgumentsType = {"x-max-length": QUEUE_MESSAGES, "x-max-length-bytes": QUEUE_BYTES}
+        await self._channel.queue_declare(self._queue, exclusive=True, arguments=limits)
+        await self._channel.basic_consume(self._queue, deliver, no_ack=True)
+
+    async def bind(self, pattern: str) -> None:
+        await self._channel.queue_bind(self._queue or "", EXCHANGE, pattern)
+
+    async def unbind(self, pattern: str) -> None:
+        await self._channel.queue_unbind(self._queue or "", EXCHANGE, pattern)
+
+    async def publish(self, topic: str, body: bytes) -> None:
+        await self._channel.basic_publish(body, exchange=EXCHANGE, routing_key=topic)
+
+    async def probe(self) -> None:
+        """An answer shows that the broker took all that went before, and that our queue is still there."""
+        if self._queue:
+            await self._channel.queue_declare(self._queue, passive=True)
+        else:
+            await self._channel.exchange_declare(EXCHANGE, passive=True)
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+    async def abort(self) -> None:
+        if self._socket.transport:
+            self._socket.transport.abort()
+        await asyncio.wait([_spawn(self.close())], timeout=0.05)
+
+    async def guard(self, work: Coroutine[Any, Any, None]) -> None:
+        """Raises Trouble if `work` fails or the broker is silent.
+
+        An alarm is sat out: a blocking broker reads no socket, so abandoned connections would pile up.
+        """
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + ANSWER_TIMEOUT
+        # In a task of its own, as the library both delays cancellations and raises some of its own.
+        task = _spawn(work)
+        try:
+            while not (await asyncio.wait([task], timeout=_ALARM_POLL))[0]:
+                if await self._is_blocked():
+                    deadline = loop.time() + ANSWER_TIMEOUT
+                    cause = f"{self._broker} takes no messages: it has a memory or disk alarm."
+                    self._alarm(
+                        Trouble("broker", cause, "Free memory or disk space there, or raise its limits.")
+                    )
+                elif loop.time() > deadline:
+                    raise self._explain(TimeoutError())
+        finally:
+            task.cancel()
+        if task.cancelled() or task.exception():
+            raise self._explain(_failure(self._closed) or _failure(task) or ConnectionError())
+
+    async def _is_blocked(self) -> bool:
+        if self._connection.transport is None or self.is_closed:
+            return False
+        try:
+            async with asyncio.timeout(0):
+                await self._connection.transport.ready()
+        except TimeoutError:
+            return True
+        return False
+
+    def _explain(self, error: BaseException) -> Trouble:
+        broker, user, vhost = self._broker, self._url.user or "guest", vhost_of(self._url)
+        if isinstance(error, exceptions.ProbableAuthenticationError | exceptions.AuthenticationError):
+            remedy = "Check the user name and password. RabbitMQ admits guest from its own machine only."
+            return Trouble("broker", f"{broker} refused the login of `{user}`.", remedy)
+        if isinstance(error, exceptions.ChannelAccessRefused) or "NOT_ALLOWED" in str(error):
+            cause = f"{broker} denies `{user}` what it needs in the virtual host `{vhost}`."
+            remedy = (
+                f"Check that it exists, and allow `^{EXCHANGE}(\\..*)?$` with rabbitmqctl set_permissions."
+            )
+            return Trouble("permissions", cause, remedy)
+        if isinstance(error, exceptions.ChannelPreconditionFailed) and "inequivalent" in str(error):
+            cause = f"{broker} has an exchange `{EXCHANGE}` that is not a durable topic exchange."
+            return Trouble("broker", cause, "Delete it, or use another virtual host.")
+        if isinstance(error, exceptions.ChannelNotFoundEntity):
+            cause = f"{broker} lacks our queue or the exchange `{EXCHANGE}`."
+            return Trouble("broker", cause, "The node that uses this broker makes them; check that it runs.")
+        if isinstance(tls_error := error.__cause__ or error, ssl.SSLError):
+            reason = getattr(tls_error, "verify_message", None) or tls_error.reason
+            remedy = "Check the files under messenger.tls, and that the port is the broker's TLS port."
+            return Trouble("broker", f"{broker} could not be reached over TLS ({reason}).", remedy)
+        remedy = "Check that RabbitMQ runs and listens there, with TLS if and only if the URL says amqps."
+        if isinstance(error, TimeoutError):
+            return Trouble("broker", f"{broker} does not answer.", remedy)
+        return Trouble("broker", f"{broker} cannot be reached.", remedy)
+
+
+def _failure(future: "asyncio.Future[Any] | None") -> BaseException | None:
+    return future.exception() if future and future.done() and not future.cancelled() else None
+
+
+def _spawn(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    """A task that may be abandoned: its failure then goes unreported."""
+    task = asyncio.create_task(work)
+    task.add_done_callback(_failure)
+    return task

@@ -1,0 +1,48 @@
+"""Fixtures that several topics share."""
+
+import os
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from disco_agents.lab.broker import PROGRAMS, Broker
+
+RABBITMQ_IMAGE = "rabbitmq:3.13-alpine"
+
+
+def require(present, remedy):
+    """A missing component skips a test on a developer's machine, and fails it in CI."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(remedy)
+
+
+def require_rabbitmq():
+    require(PROGRAMS.exists(), "RabbitMQ is missing. Run: apt-get install rabbitmq-server")
+
+
+def docker_answers():
+    if not (os.environ.get("DOCKER_HOST") or Path("/var/run/docker.sock").exists()):
+        return False
+    import docker
+
+    try:
+        with closing(docker.from_env(timeout=5)) as client:
+            return client.ping()
+    except (docker.errors.DockerException, OSError):
+        return False
+
+
+@pytest.fixture(scope="session")
+def broker_url(tmp_path_factory):
+    """A RabbitMQ that all tests share. A test that harms a broker brings its own."""
+    if docker_answers():
+        from testcontainers.community.rabbitmq import RabbitMqContainer
+
+        with RabbitMqContainer(RABBITMQ_IMAGE, 5672, "guest", "guest", "/") as container:
+            place = container.get_connection_params()
+            yield f"amqp://guest:guest@{place.host}:{place.port}/"
+    else:
+        require_rabbitmq()
+        with Broker(tmp_path_factory.mktemp("broker"), "shared") as broker:
+            yield broker.url
