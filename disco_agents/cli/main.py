@@ -5,9 +5,11 @@ from typing import Annotated
 
 import typer
 
+from disco_agents.cli import sim
 from disco_agents.cli.check import check
 from disco_agents.cli.errors import UserError
 from disco_agents.cli.show import show
+from disco_agents.cli.trace import trace
 from disco_agents.schemas.text_file import ConfigError
 
 app = typer.Typer(
@@ -20,6 +22,8 @@ app = typer.Typer(
 )
 app.command()(check)
 app.command()(show)
+app.command()(trace)
+app.add_typer(sim.app, name="sim")
 
 
 def _print_version(wanted: bool) -> None:
