@@ -8,6 +8,7 @@ import typer
 from disco_agents.cli import sim
 from disco_agents.cli.check import check
 from disco_agents.cli.errors import UserError
+from disco_agents.cli.run import run
 from disco_agents.cli.show import show
 from disco_agents.cli.trace import trace
 from disco_agents.schemas.text_file import ConfigError
@@ -20,6 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(run)
 app.command()(check)
 app.command()(show)
 app.command()(trace)
