@@ -1,1 +1,48 @@
-"""A multi-controller SDN control plane for os-ken."""
+"""A multi-controller SDN control plane for os-ken. These names are what agents and drivers are written with."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from disco_agents.messenger.agent import Agent, Message, every, on_event, on_message, on_request
+    from disco_agents.messenger.driver import BusError, Driver, Peer
+    from disco_agents.network.events import (
+        Event,
+        EventsLost,
+        HostAppeared,
+        HostGone,
+        HostMoved,
+        NeighbourDown,
+        NeighbourUp,
+        TopologyChanged,
+    )
+
+__all__ = [
+    "Agent",
+    "BusError",
+    "Driver",
+    "Event",
+    "EventsLost",
+    "HostAppeared",
+    "HostGone",
+    "HostMoved",
+    "Message",
+    "NeighbourDown",
+    "NeighbourUp",
+    "Peer",
+    "TopologyChanged",
+    "every",
+    "on_event",
+    "on_message",
+    "on_request",
+]
+
+_HOMES = ("network.events", "messenger.driver", "messenger.agent")
+
+
+def __getattr__(name: str) -> object:
+    """Imports on first use, because every `disco` command imports this package."""
+    for home in _HOMES if name in __all__ else ():
+        if found := getattr(import_module(f"{__name__}.{home}"), name, None):
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

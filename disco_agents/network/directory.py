@@ -40,6 +40,9 @@ class Directory:
     def origins(self, key: str) -> list[Origin]:
         return [origin for origin, _ in self._claimants.get(key, ())]
 
+    def claimed_by(self, origin: Origin, key: str) -> list[str]:
+        return [mac for claimant, mac in self._claimants.get(key, ()) if claimant == origin]
+
     def resolve(self, key: str, among: Filter = _anyone) -> tuple[Origin, Host] | None:
         if "/" not in key:
             claims = [claim for claim in self._claims.get(key, {}).items() if among(claim[0])]

@@ -39,14 +39,18 @@ class Paths:
             elif border := port.border:
                 members = sorted((port.id, *port.peers))
                 offset = tie_breaks([str(member) for member in members])[members.index(port.id)]
-                exits.append(Exit(end, border, border_weight(cost(end), offset * (port.kind is PortKind.SEGMENT))))
+                exits.append(
+                    Exit(end, border, border_weight(cost(end), offset * (port.kind is PortKind.SEGMENT)))
+                )
                 areas_on[border] = tuple(sorted({member.area for member in members}))
         rewired = self.interior.update(switches, links)
         tree = self.interior.flood_tree({dpid for dpid, switch in switches.items() if switch.connected})
         known = self.summaries.get(self._own, Summary()).borders
         if rewired or (tree, sorted(exits), areas_on) != (self.tree, self._borders.exits, known):
             self.tree, self._borders = tree, Borders(self.interior, exits)
-            summary = Summary(areas=(self._own.area,), borders=areas_on, distances=pack(self._borders.between))
+            summary = Summary(
+                areas=(self._own.area,), borders=areas_on, distances=pack(self._borders.between)
+            )
             self.set_summary(self._own, summary)
 
     def set_summary(self, origin: Origin, summary: Summary | None) -> None:
@@ -75,10 +79,17 @@ class Paths:
         if host.segment:
             return Anchor(distances={host.segment: 0})
         position = self.interior.index.get(host.switch)
-        return None if position is None else anchor_of(self._borders.names, self._borders.from_switch[position])
+        return (
+            None if position is None else anchor_of(self._borders.names, self._borders.from_switch[position])
+        )
+
+    def children(self) -> list[Origin]:
+        return sorted(origin for origin in self.summaries if origin.inside and origin != self._own)
 
     def inside_areas(self) -> list[str]:
-        return sorted({area for origin, part in self.summaries.items() if origin.inside for area in part.areas})
+        return sorted(
+            {area for origin, part in self.summaries.items() if origin.inside for area in part.areas}
+        )
 
     def overlay(self, reader: Origin | None) -> Overlay:
         """All but `reader`, seen from its borders. For None: all that is inside, seen from outside.

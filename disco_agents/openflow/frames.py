@@ -72,7 +72,11 @@ def _read_discovery(frame: Frame, message: bytes, source: bytes) -> None:
     elif message[0] == SOLICITATION and frame.sender_ip:
         frame.stated, frame.wanted_ip = True, _unicast(message[8:24])
     elif message[0] == ADVERTISEMENT:
-        frame.stated, frame.sender_ip, frame.router = True, _unicast(message[8:24]), bool(message[4] & _ROUTER)
+        frame.stated, frame.sender_ip, frame.router = (
+            True,
+            _unicast(message[8:24]),
+            bool(message[4] & _ROUTER),
+        )
 
 
 def _unicast(packed: bytes) -> str | None:
@@ -99,7 +103,9 @@ def enquiry(source: bytes, mac: str, vlan: int, ip: str) -> bytes:
     target = ip_address(ip)
     if isinstance(target, IPv4Address):
         return _arp(head, 1, source + bytes(10) + target.packed)
-    link_local = IPv6Address("fe80::").packed[:8] + bytes([source[0] ^ 2]) + source[1:3] + b"\xff\xfe" + source[3:]
+    link_local = (
+        IPv6Address("fe80::").packed[:8] + bytes([source[0] ^ 2]) + source[1:3] + b"\xff\xfe" + source[3:]
+    )
     message = struct.pack("!B7x", SOLICITATION) + target.packed + b"\1\1" + source
     return _icmpv6(head, link_local, target.packed, message)
 

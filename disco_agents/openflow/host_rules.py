@@ -88,7 +88,9 @@ def border_rules(host: Host, route: Route, borders: Sequence[Port], outlets: Seq
         destination = match(in_port=number, eth_dst=mac)
         if number in outlets:  # Without a source rule: the host's own frames here mean that it has moved.
             take = push_tag(UNMARKED)
-            yield Rule(Table.SEGMENT_IN, 1, destination, cookie(Cause.PORT), take, goto=Table.ROUTE, wave=wave)
+            yield Rule(
+                Table.SEGMENT_IN, 1, destination, cookie(Cause.PORT), take, goto=Table.ROUTE, wave=wave
+            )
         else:
             yield Rule(Table.SEGMENT_IN, 1, destination, cookie(Cause.DROP), wave=wave)
             yield Rule(Table.SOURCE, 1, source, cookie(Cause.PORT), goto=Table.SEGMENT_IN, wave=wave)
@@ -108,7 +110,9 @@ def read_hosts(area: str, switch: int, rules: Sequence[Rule]) -> list[Host]:
         fields, cause, detail = _exact(rule), cause_of(rule.cookie), detail_of(rule.cookie)
         try:
             if cause is Cause.BINDING:
-                ip = IPv4Address(fields["arp_spa"]) if "arp_spa" in fields else IPv6Address(fields["ipv6_src"])
+                ip = (
+                    IPv4Address(fields["arp_spa"]) if "arp_spa" in fields else IPv6Address(fields["ipv6_src"])
+                )
                 vlan, router = fields["vlan_vid"] & 0xFFF, _ROUTER_FLAGS[detail & 3]
                 binding = Binding(vlan=vlan, ip=str(ip), sequence=detail >> 2, router=router)
                 addresses.setdefault(fields["eth_src"], []).append(binding)
@@ -116,7 +120,9 @@ def read_hosts(area: str, switch: int, rules: Sequence[Rule]) -> list[Host]:
                 mac, port = fields["eth_src"], fields["in_port"]
                 bound = tuple(sorted(addresses.get(mac, ()), key=lambda binding: binding.key))
                 text = frames.mac_text(mac)
-                hosts.append(Host(mac=text, area=area, switch=switch, port=port, mobility=detail, addresses=bound))
+                hosts.append(
+                    Host(mac=text, area=area, switch=switch, port=port, mobility=detail, addresses=bound)
+                )
         except (LookupError, ValueError):
             continue
     return hosts
@@ -128,7 +134,10 @@ def read_unicast(rules: Sequence[Rule]) -> dict[str, list[Rule]]:
     for rule in rules:
         fields = _exact(rule)
         mac = fields.get("eth_dst", fields.get("eth_src"))
-        carries = rule.table in (Table.ROUTE, Table.SEGMENT_IN) or (rule.table, rule.priority) == (Table.SOURCE, 1)
+        carries = rule.table in (Table.ROUTE, Table.SEGMENT_IN) or (rule.table, rule.priority) == (
+            Table.SOURCE,
+            1,
+        )
         if mac is not None and carries:
             found.setdefault(frames.mac_text(mac), []).append(rule)
     return found

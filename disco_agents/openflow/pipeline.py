@@ -99,7 +99,9 @@ def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int], cross
     if any(port.kind is PortKind.PEERING for port in ports):
         rules += _mark_rules(crossings)
     flood = flood_actions(ports, tree)
-    rules.append(Rule(Table.FLOOD, 0, match(vlan_vid=TAGGED), cookie(Cause.FLOOD), flood, goto=Table.SEGMENT_OUT))
+    rules.append(
+        Rule(Table.FLOOD, 0, match(vlan_vid=TAGGED), cookie(Cause.FLOOD), flood, goto=Table.SEGMENT_OUT)
+    )
     return rules
 
 
@@ -110,7 +112,9 @@ def label_rules(label: int, hop: Hop, routes_hosts: bool) -> list[Rule]:
     if routes_hosts:
         target = match(metadata=(TO_SWITCH | label, TARGET_MASK), vlan_vid=TAGGED)
         turning = match(in_port=hop.port, metadata=(ARRIVED, ARRIVED), vlan_vid=tag)
-        rules.append(Rule(Table.FORWARD, 1, target, cookie(Cause.FORWARD), (set_tag(label),), goto=Table.LABEL))
+        rules.append(
+            Rule(Table.FORWARD, 1, target, cookie(Cause.FORWARD), (set_tag(label),), goto=Table.LABEL)
+        )
         rules.append(Rule(Table.LABEL, 2, turning, cookie(Cause.LABEL), (Output(IN_PORT),), wave=wave))
     return rules
 
@@ -134,7 +138,9 @@ def _inspection_rules() -> Iterator[Rule]:
         yield Rule(Table.INSPECT, 2, match(**fields), cookie(Cause.OBSERVE), PUNT + onward, goto=Table.ROUTE)
     yield Rule(Table.INSPECT, 3, match(eth_dst=MULTICAST), flood, push_tag(FLOODED), goto=Table.FLOOD)
     yield Rule(Table.INSPECT, 0, (), cookie(Cause.PORT), onward, goto=Table.ROUTE)
-    yield Rule(Table.SEGMENT_IN, 3, match(eth_dst=MULTICAST), flood, push_tag(FLOODED), goto=Table.REVERSE_PATH)
+    yield Rule(
+        Table.SEGMENT_IN, 3, match(eth_dst=MULTICAST), flood, push_tag(FLOODED), goto=Table.REVERSE_PATH
+    )
 
 
 def _port_rules(port: Port, label: int, on_tree: bool, crossings: int) -> Iterator[Rule]:
@@ -152,7 +158,9 @@ def _port_rules(port: Port, label: int, on_tree: bool, crossings: int) -> Iterat
     if port.kind is PortKind.INTERIOR:
         ours = match(in_port=number, vlan_vid=VLAN_PRESENT | label)
         yield Rule(Table.PORT, 10, anything, kind, goto=Table.LABEL)
-        yield Rule(Table.PORT, 20, ours, cookie(Cause.LABEL), (set_tag(UNMARKED),), (ARRIVED, ARRIVED), Table.ROUTE)
+        yield Rule(
+            Table.PORT, 20, ours, cookie(Cause.LABEL), (set_tag(UNMARKED),), (ARRIVED, ARRIVED), Table.ROUTE
+        )
         if on_tree:
             yield Rule(Table.PORT, 30, flooded, cookie(Cause.GATE), goto=Table.FLOOD)
     elif port.kind is PortKind.PEERING:
@@ -162,7 +170,9 @@ def _port_rules(port: Port, label: int, on_tree: bool, crossings: int) -> Iterat
         for mark in range(1, crossings + 1):
             target = (mark << CROSSINGS_SHIFT | number, CROSSINGS_MASK | TARGET_MASK)
             leave = (set_tag(mark), Output(number))
-            yield Rule(Table.FORWARD, 2, match(metadata=target, vlan_vid=TAGGED), cookie(Cause.FORWARD), leave)
+            yield Rule(
+                Table.FORWARD, 2, match(metadata=target, vlan_vid=TAGGED), cookie(Cause.FORWARD), leave
+            )
     elif port.kind is PortKind.BLOCKED:
         yield Rule(Table.PORT, 10, anything, kind)
     else:
@@ -171,7 +181,9 @@ def _port_rules(port: Port, label: int, on_tree: bool, crossings: int) -> Iterat
         if port.kind is PortKind.SEGMENT:
             yield Rule(Table.PORT, 10, anything, kind, goto=Table.SOURCE)
         elif port.kind is PortKind.NEW:
-            yield Rule(Table.INSPECT, 4, match(in_port=number, eth_dst=MULTICAST), cookie(Cause.RESOLVE), PUNT)
+            yield Rule(
+                Table.INSPECT, 4, match(in_port=number, eth_dst=MULTICAST), cookie(Cause.RESOLVE), PUNT
+            )
 
 
 def _setback_rules() -> Iterator[Rule]:
@@ -180,7 +192,9 @@ def _setback_rules() -> Iterator[Rule]:
     yield Rule(Table.GUARD, 2, match(metadata=(sent_on, sent_on)), guard, goto=Table.SETBACK)
     for count in range(MOST_SETBACKS):
         counted = (SetField("vlan_pcp", count + 1),)
-        yield Rule(Table.SETBACK, 1, match(vlan_vid=TAGGED, vlan_pcp=count), guard, counted, goto=Table.FORWARD)
+        yield Rule(
+            Table.SETBACK, 1, match(vlan_vid=TAGGED, vlan_pcp=count), guard, counted, goto=Table.FORWARD
+        )
     yield Rule(Table.SETBACK, 0, (), cookie(Cause.DROP))
 
 

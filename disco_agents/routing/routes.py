@@ -96,7 +96,9 @@ class Router:
 
         nearest = np.isfinite(beyond) & (borders.weight_of + total[borders.switch_of] == beyond)
         representatives = frozenset(borders.exits[way].end for way in np.flatnonzero(nearest))
-        return Route(steps, self._entrances(borders.weight_of + beyond, representatives, home), representatives)
+        return Route(
+            steps, self._entrances(borders.weight_of + beyond, representatives, home), representatives
+        )
 
     def _entrances(self, distances: Matrix, outward: frozenset[End], home: int | None) -> frozenset[End]:
         # A frame that can enter each part by one port only, and its own part by none, cannot circle,

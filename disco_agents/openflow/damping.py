@@ -1,0 +1,47 @@
+"""Calms an address that two ports keep claiming."""
+
+import asyncio
+import logging
+from collections import Counter, OrderedDict, deque
+
+from disco_agents.network.ports import PortId
+from disco_agents.schemas.paths import Host
+
+log = logging.getLogger(__name__)
+
+_DAMPING_TIME = 10.0
+_MOST_TAKEOVERS = 8
+_WATCHED_CONTESTS = 1024
+
+
+class Damping:
+    """Stops taking an address from another claimant once that has happened too often."""
+
+    def __init__(self, counters: Counter[str]) -> None:
+        self._counters = counters
+        self._takeovers: OrderedDict[str, deque[float]] = OrderedDict()
+        self._held: dict[str, tuple[float, str]] = {}
+
+    def allows(self, key: str, holder: Host, challenger: PortId) -> bool:
+        now = asyncio.get_running_loop().time()
+        if key in self._held and now < self._held[key][0]:
+            return False
+        times = self._takeovers.setdefault(key, deque(maxlen=_MOST_TAKEOVERS))
+        self._takeovers.move_to_end(key)
+        if len(self._takeovers) > _WATCHED_CONTESTS:
+            self._held.pop(self._takeovers.popitem(last=False)[0], None)
+        if len(times) < _MOST_TAKEOVERS or now - times[0] > _DAMPING_TIME:
+            times.append(now)
+            return True
+        report = (
+            f"{key.removeprefix('0/')} is claimed in turn at {PortId(holder.area, holder.switch, holder.port)} "
+            f"and {challenger}; it stays at the first for now. Look for a duplicate address or a loop there."
+        )
+        log.warning("%s", report)
+        self._counters["hosts_damped"] += 1
+        self._held[key] = now + _DAMPING_TIME, report
+        return False
+
+    def problems(self) -> list[str]:
+        now = asyncio.get_running_loop().time()
+        return [report for until, report in self._held.values() if now < until + _DAMPING_TIME]

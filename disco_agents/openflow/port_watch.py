@@ -1,0 +1,134 @@
+"""What probes have shown about one port that is up. No I/O: the caller gives the time."""
+
+from collections import OrderedDict, deque
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+from disco_agents.messenger.mlldp import MOST_ECHOES, Probe
+from disco_agents.network.ports import PortId, PortKind
+from disco_agents.openflow.probes import port_address
+
+CLASSIFY_TIME = 0.3
+_MOST_MISSES = 12
+_KEPT_PROBES = 40
+_ANSWERS_A_SECOND = 30
+_UNKNOWN = b""
+
+
+class Verdict(Enum):
+    REPLAYED = auto()
+    UNCONFIRMED = auto()
+    NEW = auto()
+    KNOWN = auto()
+
+
+@dataclass
+class Echo:
+    sent: float
+    round_trip: float | None = None
+
+
+class PortWatch:
+    def __init__(self, port: PortId, now: float, inherited: PortKind | None) -> None:
+        self.id = port
+        self.address = port_address(port)
+        self.peers: dict[PortId, Probe] = {}
+        """The last accepted probe of each; `bridged` stays False once plain LLDP has come through."""
+        self.echoes: OrderedDict[bytes, Echo] = OrderedDict()
+        self.inherited = inherited
+        """What the switch's rules took this port for. It holds while a switch answers and no probe does."""
+        self._edge_at = now + CLASSIFY_TIME
+        self._nonces: deque[bytes] = deque(maxlen=_KEPT_PROBES)
+        self._misses: dict[bytes, int] = {_UNKNOWN: 0} if inherited else {}
+        self._answers = (now, 0)
+
+    @property
+    def linked(self) -> bool:
+        return bool(self._misses)
+
+    @property
+    def direct(self) -> bool:
+        return len(self.peers) == 1 and not any(probe.bridged for probe in self.peers.values())
+
+    @property
+    def overdue(self) -> bool:
+        return any(self._misses.values())
+
+    def kind(self, now: float) -> PortKind:
+        if self.direct:
+            return PortKind.INTERIOR if next(iter(self.peers)).area == self.id.area else PortKind.PEERING
+        if self.peers:
+            return PortKind.SEGMENT
+        if self.linked:
+            return (
+                self.inherited if self.inherited in (PortKind.PEERING, PortKind.SEGMENT) else PortKind.BLOCKED
+            )
+        return PortKind.EDGE if now >= self._edge_at else PortKind.NEW
+
+    def classifying(self, now: float) -> bool:
+        return now < self._edge_at < float("inf")
+
+    def host_spoke(self, now: float) -> None:
+        self._edge_at = min(self._edge_at, now + CLASSIFY_TIME)
+
+    def probe_sent(self, nonce: bytes) -> None:
+        self._nonces.append(nonce)
+
+    def hear(self, probe: Probe) -> Verdict:
+        """A probe counts only if it echoes one that left this very port, and is its sender's newest."""
+        peer = PortId(probe.area, probe.switch, probe.port)
+        last = self.peers.get(peer)
+        if peer == self.id or (last and last.nonce[:4] == probe.nonce[:4] and last.nonce >= probe.nonce):
+            return Verdict.REPLAYED
+        if not any(echo in self._nonces for echo in probe.echoes) or (
+            not last and len(self.peers) >= MOST_ECHOES
+        ):
+            return Verdict.UNCONFIRMED
+        probe = replace(probe, bridged=probe.bridged and (last is None or last.bridged), echoes=())
+        if not last and not probe.bridged:
+            self._drop([known for known, heard in self.peers.items() if not heard.bridged])
+        self.peers[peer], self.inherited = probe, None
+        self._alive(port_address(peer))
+        same = (
+            last
+            and replace(last, nonce=b"") == replace(probe, nonce=b"")
+            and last.nonce[:4] == probe.nonce[:4]
+        )
+        return Verdict.KNOWN if same else Verdict.NEW
+
+    def may_answer(self, now: float) -> bool:
+        since, count = self._answers if now - self._answers[0] < 1 else (now, 0)
+        self._answers = since, count + 1
+        return count < _ANSWERS_A_SECOND
+
+    def echo_sent(self, nonce: bytes, now: float) -> None:
+        """Misses are counted, not timed, so that a stall of this controller cuts no link."""
+        self.echoes[nonce] = Echo(now)
+        if len(self.echoes) > _KEPT_PROBES:
+            self.echoes.popitem(last=False)
+        self._misses = {address: count + 1 for address, count in self._misses.items() if count < _MOST_MISSES}
+        if lost := [peer for peer in self.peers if port_address(peer) not in self._misses]:
+            # A cable that fell silent may come back with no sign, so it must not become a host's port.
+            self._edge_at = float("inf") if self.direct else now + CLASSIFY_TIME
+            self._drop(lost)
+        if not self.linked:
+            self.inherited = None
+
+    def reflected(self, address: bytes, nonce: bytes, now: float) -> None:
+        if echo := self.echoes.get(nonce):
+            if not self.linked:
+                self.echoes = OrderedDict({nonce: echo})  # Those sent before there was a link were not lost.
+            if echo.round_trip is None:
+                echo.round_trip = now - echo.sent
+            if address in self._misses or len(self._misses) <= MOST_ECHOES:
+                self._alive(address)
+
+    def _alive(self, address: bytes) -> None:
+        self._misses.pop(_UNKNOWN, None)
+        self._misses[address] = 0
+
+    def _drop(self, peers: list[PortId]) -> None:
+        for peer in peers:
+            del self.peers[peer]
+            self._misses.pop(port_address(peer), None)
+            self._nonces.clear()  # What the lost peer echoed must not bring it back.

@@ -1,0 +1,73 @@
+"""Takes over switches that already hold our rules, without disturbing what they forward."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from disco_agents.network.model import Network
+from disco_agents.network.ports import PortKind
+from disco_agents.openflow.pipeline import LAST_LABEL, Table
+from disco_agents.openflow.rules import Cause, Rule, cause_of, detail_of
+
+log = logging.getLogger(__name__)
+
+PATIENCE = 10.0  # Open vSwitch waits up to 8 s between attempts to connect.
+_SETTLE_TIME = 0.2
+_LINK_KINDS = (PortKind.INTERIOR, PortKind.PEERING, PortKind.SEGMENT)
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """What a switch's rules say of the area as our predecessor saw it."""
+
+    label: int | None
+    links: dict[int, PortKind]
+    other_labels: set[int]
+
+    @classmethod
+    def read(cls, rules: Sequence[Rule]) -> "Inheritance":
+        label, links, others = None, {}, set()
+        for rule in rules:
+            cause, detail, fields = cause_of(rule.cookie), detail_of(rule.cookie), dict(rule.match)
+            port, tag = fields.get("in_port"), fields.get("vlan_vid")
+            if cause is Cause.PROBE and 1 <= detail <= LAST_LABEL:
+                label = detail
+            elif cause is Cause.PORT and detail in _LINK_KINDS and isinstance(port, int):
+                links[port] = PortKind(detail)
+            elif rule.table == Table.LABEL and isinstance(tag, int):
+                others.add(tag & 0xFFF)
+        return cls(label, links, others)
+
+
+class Recovery:
+    """Nothing is announced before the area is whole again, and nothing written before the others are heard."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self.inherited: dict[int, Inheritance] = {}
+
+    async def run(self, announce: Callable[[], None]) -> None:
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + PATIENCE
+        if not await self._network.until(self._area_is_whole, PATIENCE):
+            log.warning(
+                "Some switches or neighbours did not come back in %g s; going on without them", PATIENCE
+            )
+        announce()
+        await self._network.until(self._borders_are_agreed, deadline - loop.time())
+        await asyncio.sleep(_SETTLE_TIME)
+
+    def _area_is_whole(self) -> bool:
+        labels = {switch.label for switch in self._network.switches.values()}
+        if any(legacy.other_labels - labels for legacy in self.inherited.values()):
+            return False
+        for (dpid, number), port in self._network.ports.items():
+            legacy = self.inherited.get(dpid)
+            if legacy and port.kind is not PortKind.EDGE and not port.peers:
+                if port.kind is PortKind.NEW or number in legacy.links:
+                    return False
+        return True
+
+    def _borders_are_agreed(self) -> bool:
+        return all(self._network.paths.agreed(port) for port in self._network.ports.values() if port.border)

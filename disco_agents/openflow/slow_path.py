@@ -1,0 +1,207 @@
+"""Frames that the tables cannot serve yet. Each is held until they can, and then run through them again."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Callable, Mapping
+
+from disco_agents.network.model import Network
+from disco_agents.network.ports import Port, PortKind
+from disco_agents.openflow import frames
+from disco_agents.openflow.datapath import Datapath
+from disco_agents.openflow.discovery import Discovery
+from disco_agents.openflow.forwarding import Forwarding
+from disco_agents.openflow.frames import Frame
+from disco_agents.openflow.learning import Learning
+from disco_agents.openflow.pipeline import Table
+from disco_agents.openflow.reconciler import Reconciler
+from disco_agents.openflow.rules import CONTROLLER, TABLE, Action, Cause, Output
+from disco_agents.routing.interior import End
+from disco_agents.schemas.paths import address_key
+
+log = logging.getLogger(__name__)
+
+MOST_HELD = 4096
+MOST_HELD_A_PORT = 256
+_HOLD_TIME = 1.0
+_LINK_CHECK_TIME = 0.004
+_ANNOUNCEMENT_TIME = 0.1
+_MOVE_PROOF_TIME = 0.3
+_MOST_RETURNS = 200  # A second, for equal frames: a switch that lost a rule would bounce one for ever.
+
+
+class SlowPath:
+    def __init__(
+        self,
+        network: Network,
+        datapaths: Mapping[int, Datapath],
+        discovery: Discovery,
+        learning: Learning,
+        forwarding: Forwarding,
+        reconciler: Reconciler,
+        writable: Callable[[int], bool],
+    ) -> None:
+        self._network, self._datapaths, self._discovery = network, datapaths, discovery
+        self._learning, self._forwarding, self._reconciler = learning, forwarding, reconciler
+        self._writable = writable
+        self._loop = asyncio.get_running_loop()
+        self.tasks: dict[asyncio.Task[None], End] = {}
+        self._held: Counter[End] = Counter()
+        self._returns: Counter[int] = Counter()
+        self._returns_since = 0.0
+        self._strays: dict[End, dict[str, float]] = {}
+
+    def receive(self, end: End, cause: Cause, table: int, data: bytes) -> None:
+        if cause is Cause.LOOKUP and table != Table.SEGMENT_IN:
+            frame = frames.parse(data[:12] + data[16:])  # These tables see frames under our tag.
+        else:
+            frame = frames.parse(data)
+        if frame is None:
+            self._network.counters["frames_invalid"] += 1
+        elif cause is Cause.OBSERVE and not self._learning.refresh(end, frame):
+            return
+        elif len(self.tasks) >= MOST_HELD or self._held[end] >= MOST_HELD_A_PORT:
+            self._network.counters["frames_not_held"] += 1
+        else:
+            task = asyncio.create_task(self._serve(end, cause, table, frame, data))
+            self.tasks[task] = end
+            self._held[end] += 1
+            task.add_done_callback(self._finished)
+
+    def _finished(self, task: asyncio.Task[None]) -> None:
+        self._held[self.tasks.pop(task)] -= 1
+        if not task.cancelled() and (error := task.exception()):
+            self._network.counters["frame_errors"] += 1
+            log.error("A frame could not be served", exc_info=error)
+
+    async def _serve(self, end: End, cause: Cause, table: int, frame: Frame, data: bytes) -> None:
+        if cause is Cause.OBSERVE:
+            await self._learning.bind(end, frame)
+        elif not await self._network.until(
+            lambda: self._writable(end[0]) and end in self._network.ports, _HOLD_TIME
+        ):
+            return
+        elif cause is Cause.RESOLVE:
+            await self._resolve(end, frame, data)
+        elif cause is Cause.LOOKUP:
+            await self._look_up(end, table, frame, data)
+        elif await self._admit(end, frame) and cause is Cause.LEARN:
+            self._return(end, data)
+
+    def _port(self, end: End, *kinds: PortKind) -> Port | None:
+        port = self._network.ports.get(end)
+        return port if port and port.kind in kinds else None
+
+    async def _prepare(self, dpid: int, mac: str) -> bool:
+        """Waits until this switch, and the area behind it, has rules for a host."""
+        self._forwarding.demand(dpid, mac)
+        if not await self._network.until(lambda: self._forwarding.reaches(dpid, mac), _HOLD_TIME):
+            self._network.counters["frames_without_route"] += 1
+            return False
+        await self._reconciler.settled(_HOLD_TIME)
+        return True
+
+    async def _admit(self, end: End, frame: Frame) -> bool:
+        """Finds out who sent a frame that came in unexpected."""
+        mac = frame.source
+        if self._port(end, PortKind.SEGMENT):
+            if not await self._place_on_segment(end, mac):
+                return False
+        elif not self._learning.is_at(mac, end):
+            if not self._port(end, PortKind.NEW, PortKind.EDGE):
+                return False
+            if await self._network.find(mac) or not self._learning.has_hosts(end):
+                self._discovery.check(end)
+                await asyncio.sleep(_LINK_CHECK_TIME)
+            port = self._port(end, PortKind.NEW, PortKind.EDGE)
+            if not port or not self._learning.learn(port, mac):
+                return False
+            self._discovery.host_spoke(end)
+        await self._learning.bind(end, frame)
+        return await self._prepare(end[0], mac)
+
+    async def _place_on_segment(self, end: End, mac: str) -> bool:
+        """The sender lives on the segment, or else another port on it has passed the frame on."""
+        host = await self._network.find(mac, _ANNOUNCEMENT_TIME)
+        port = self._port(end, PortKind.SEGMENT)
+        if not port or not self._network.paths.agreed(port):
+            return False
+        route = self._forwarding.route(mac)
+        if host is None:
+            return not self._learning.may_host(port) or self._learning.learn(port, mac)
+        if not route or end not in route.representatives:
+            return True
+        # Only we send this host's frames here. One stray may be a route in change; a run of them is a move.
+        now, strays = self._loop.time(), self._strays.setdefault(end, {})
+        if len(strays) > MOST_HELD_A_PORT:
+            strays.clear()
+        if now - strays.get(mac, -_HOLD_TIME * 10) >= _HOLD_TIME * 10:
+            strays[mac] = now
+        return now - strays[mac] >= _MOVE_PROOF_TIME and self._learning.learn(port, mac)
+
+    async def _resolve(self, end: End, frame: Frame, data: bytes) -> None:
+        """Answers a request for a known address; floods every other broadcast."""
+        if not self._learning.is_at(frame.source, end):
+            return
+        await self._learning.bind(end, frame)
+        if frame.wanted_ip:
+            key = address_key(frame.vlan, frame.wanted_ip)
+            host = await self._network.find(key)
+            if host and host.mac != frame.source and self._forwarding.reaches(end[0], host.mac):
+                if self._learning.is_at(host.mac, end) or not await self._prepare(end[0], host.mac):
+                    return  # Behind the same port, it has heard the request itself.
+                binding = host.binding(key)
+                if binding and (binding.router is not None or ":" not in binding.ip):
+                    self._network.counters["requests_answered"] += 1
+                    reply = frames.answer(frame, host.mac, bool(binding.router))
+                    self._send(end[0], reply, (Output(end[1]),), CONTROLLER)
+                else:  # A wrong router flag would cost the asker its default route, so the host answers.
+                    self._return(end, frames.mac_bytes(host.mac) + data[6:])
+                return
+        await self._flood(end, frame, data)
+
+    async def _flood(self, end: End, frame: Frame, data: bytes) -> None:
+        if self._port(end, PortKind.NEW):
+            await self._network.until(lambda: not self._port(end, PortKind.NEW), _HOLD_TIME)
+            await self._prepare(end[0], frame.source)
+        route = self._forwarding.route(frame.source)
+        if self._port(end, PortKind.EDGE) or (
+            self._port(end, PortKind.SEGMENT) and route and end in route.entrances
+        ):
+            self._network.counters["frames_flooded"] += 1
+            self._send(end[0], data, self._forwarding.flood_actions(end[0], frame.source), end[1])
+
+    async def _look_up(self, end: End, table: int, frame: Frame, data: bytes) -> None:
+        mac = frame.source if table == Table.REVERSE_PATH else frame.destination
+        untagged_port = self._port(end, PortKind.NEW, PortKind.EDGE, PortKind.SEGMENT)
+        if untagged_port and table != Table.SEGMENT_IN:
+            data = data[:12] + data[16:]
+        elif self._port(end, PortKind.INTERIOR):
+            data = (
+                data[:14] + (int.from_bytes(data[14:16]) & ~0xFFF | self._label(end)).to_bytes(2) + data[16:]
+            )
+        may_flood = untagged_port and table != Table.REVERSE_PATH
+        if await self._network.find(mac, 0 if may_flood else _HOLD_TIME):
+            if await self._prepare(end[0], mac):
+                self._return(end, data)
+        elif may_flood:
+            await self._flood(end, frame, data)
+        else:
+            self._network.counters["frames_without_route"] += 1
+
+    def _label(self, end: End) -> int:
+        return self._network.switches[end[0]].label
+
+    def _return(self, end: End, data: bytes) -> None:
+        if self._loop.time() - self._returns_since > 1:
+            self._returns, self._returns_since = Counter(), self._loop.time()
+        self._returns[hash((end, data))] += 1
+        if self._returns[hash((end, data))] > _MOST_RETURNS:
+            self._network.counters["frames_bounced"] += 1
+            self._reconciler.audit(end[0])
+        else:
+            self._send(end[0], data, (Output(TABLE),), end[1])
+
+    def _send(self, dpid: int, data: bytes, actions: tuple[Action, ...], in_port: int) -> None:
+        if datapath := self._datapaths.get(dpid):
+            datapath.send_frame(data, actions, in_port)

@@ -1,0 +1,252 @@
+"""An area's switches as one: their connections, and the parts that discover, learn and forward."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from itertools import chain
+
+from disco_agents.network.events import Event, TopologyChanged
+from disco_agents.network.model import Network
+from disco_agents.network.ports import PortKind
+from disco_agents.openflow import host_rules, probes
+from disco_agents.openflow.datapath import Datapath, SwitchError
+from disco_agents.openflow.discovery import Discovery
+from disco_agents.openflow.forwarding import Forwarding
+from disco_agents.openflow.learning import Learning
+from disco_agents.openflow.pipeline import LAST_LABEL
+from disco_agents.openflow.reconciler import Reconciler
+from disco_agents.openflow.recovery import Inheritance, Recovery
+from disco_agents.openflow.rules import CONTROLLER, Cause, Output, cause_of, detail_of
+from disco_agents.openflow.slow_path import SlowPath
+from disco_agents.routing.interior import End
+from disco_agents.schemas.config import Config
+from disco_agents.schemas.paths import Host
+
+log = logging.getLogger(__name__)
+
+_AWAY_LIMIT = 120.0
+_INHERITANCE_TIME = 30
+_CLASH_MEMORY = 30.0
+
+
+class Switches:
+    """The node's SwitchListener."""
+
+    def __init__(
+        self, config: Config, network: Network, announce: Callable[[], None], in_touch: Callable[[], bool]
+    ) -> None:
+        """`announce` lets the area's records out; `in_touch` says whether all other areas are being heard."""
+        assert config.openflow is not None
+        self._network, self._announce, self._in_touch = network, announce, in_touch
+        self._loop = asyncio.get_running_loop()
+        self.datapaths: dict[int, Datapath] = {}
+        self.reconciler = Reconciler(network.counters, network.wake)
+        self.discovery = Discovery(config, network, self.datapaths)
+        self.forwarding = Forwarding(network, self.reconciler, config.openflow.rule_budget)
+        self.learning = Learning(network, self._send_out, config.hosts.probe_after)
+        parts = self.discovery, self.learning, self.forwarding, self.reconciler
+        self._slow_path = SlowPath(network, self.datapaths, *parts, lambda dpid: dpid not in self._held)
+        self._recovery = Recovery(network)
+        self._arriving: dict[int, Datapath] = {}
+        self._held: dict[int, list[Host]] = {}
+        """The switches that are not written to yet, with the hosts that their rules name."""
+        self._away: dict[int, tuple[asyncio.Handle, bool]] = {}
+        self._clashes: dict[int, tuple[float, str]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._stopped = self.announced = self.recovering = False
+        network.installed_rules = self.reconciler.installed
+        network.listen(self._note)
+
+    @property
+    def idle(self) -> bool:
+        now = self._loop.time()
+        classifying = any(
+            watch.classifying(now) and not watch.peers for watch in self.discovery.watches.values()
+        )
+        busy = self._arriving or self.recovering or self._slow_path.tasks or classifying
+        return not busy and self.forwarding.idle and self.reconciler.idle
+
+    async def stop(self) -> None:
+        """Leaves the rules in place, so that running conversations go on."""
+        self._stopped = True
+        tasks = [*self._tasks, *self._slow_path.tasks]
+        for pending in chain(tasks, (timer for timer, _ in self._away.values())):
+            pending.cancel()
+        self.discovery.stop()
+        self.learning.stop()
+        self.forwarding.stop()
+        await self.reconciler.stop()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def problems(self) -> list[str]:
+        refusals = (self.reconciler.problem(dpid) for dpid in self._network.switches)
+        return [
+            *(f"Switch {dpid} is not connected. Check it and its control channel." for dpid in self._away),
+            *(text for when, text in self._clashes.values() if self._loop.time() - when < _CLASH_MEMORY),
+            *filter(None, refusals),
+            *self.discovery.problems(),
+            *self.learning.damping.problems(),
+        ]
+
+    def connected(self, datapath: Datapath) -> None:
+        if self._stopped:
+            return
+        if older := self._arriving.get(datapath.id) or self.datapaths.get(datapath.id):
+            self._spawn(self._replace(older, datapath))
+        else:
+            self._arriving[datapath.id] = datapath
+            self._spawn(self._attach(datapath))
+
+    def disconnected(self, datapath: Datapath) -> None:
+        dpid = datapath.id
+        if self._stopped:
+            return
+        if self._arriving.get(dpid) is datapath:
+            del self._arriving[dpid]
+            (self.reconciler.detach if dpid in self._away else self.reconciler.forget)(dpid)
+        elif self.datapaths.get(dpid) is datapath:
+            log.warning("Switch %d disconnected; its rules stay in use", dpid)
+            del self.datapaths[dpid]
+            self.reconciler.detach(dpid)
+            self._away[dpid] = self._loop.call_later(_AWAY_LIMIT, self._forget, dpid), self._is_linked(dpid)
+            self.discovery.switch_away(dpid)
+
+    def port_changed(self, datapath: Datapath, number: int) -> None:
+        if self._serves(datapath):
+            self.discovery.port_changed(datapath.id, number)
+
+    def frame_received(self, datapath: Datapath, in_port: int, cookie: int, frame: bytes) -> None:
+        cause = cause_of(cookie)
+        if cause is None or not self._serves(datapath):
+            return
+        if cause is Cause.PROBE and not frame.startswith(probes.PORT_PREFIX):
+            self.discovery.receive((datapath.id, in_port), frame)
+        else:
+            self._slow_path.receive((datapath.id, in_port), cause, detail_of(cookie), frame)
+
+    def rules_removed(self, datapath: Datapath) -> None:
+        if self._serves(datapath):
+            self.reconciler.audit(datapath.id)
+
+    def _serves(self, datapath: Datapath) -> bool:
+        return not self._stopped and self.datapaths.get(datapath.id) is datapath
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def _send_out(self, end: End, frame: bytes) -> None:
+        if datapath := self.datapaths.get(end[0]):
+            datapath.send_frame(frame, (Output(end[1]),), CONTROLLER)
+
+    async def _replace(self, older: Datapath, newer: Datapath) -> None:
+        """A second connection with one id: a switch that came back, unless the first still answers."""
+        with suppress(SwitchError, TimeoutError):
+            async with asyncio.timeout(1):
+                await older.round_trip()
+            text = (
+                f"Two switches, at {older.address} and {newer.address}, have the id {newer.id}. Change one."
+            )
+            if newer.id not in self._clashes:
+                log.error("%s", text)
+            self._clashes[newer.id] = self._loop.time(), text
+            newer.close()
+            return
+        self.disconnected(older)
+        older.close()
+        self.connected(newer)
+
+    async def _attach(self, datapath: Datapath) -> None:
+        dpid = datapath.id
+        try:
+            rules = await self.reconciler.attach(datapath)
+        except SwitchError as error:
+            log.warning("Switch %d did not give its rules, and is left as it is: %s", dpid, error)
+            self.disconnected(datapath)
+            return
+        if self._arriving.get(dpid) is not datapath:
+            return
+        del self._arriving[dpid]
+        legacy, labels = Inheritance.read(rules), self.discovery.labels()
+        label = labels.get(dpid) or self._choose_label(dpid, legacy.label, set(labels.values()))
+        if label is None:
+            log.error(
+                "Switch %d is refused: an area holds %d switches at most. Split the area.", dpid, LAST_LABEL
+            )
+            self.reconciler.forget(dpid)
+            datapath.close()
+            return
+        log.info("Switch %d connected from %s", dpid, datapath.address)
+        self.datapaths[dpid] = datapath
+        returning = self._away.pop(dpid, None)
+        if returning:
+            returning[0].cancel()
+        self.discovery.switch_up(dpid, label, {} if returning else legacy.links)
+        if legacy.label and not returning:
+            self._recovery.inherited[dpid] = legacy
+            self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, rules)
+            self.forwarding.flush()
+            self.forwarding.inherit(dpid, rules)
+            if not self.recovering:
+                self.recovering = True
+                self._spawn(self._recover())
+        elif dpid not in self._held:
+            self._release(dpid)
+            if not self.recovering:
+                self._let_out()
+
+    def _choose_label(self, dpid: int, inherited: int | None, used: set[int]) -> int | None:
+        if inherited and inherited not in used:
+            return inherited
+        candidates = ((dpid - 1 + step) % LAST_LABEL + 1 for step in range(LAST_LABEL))
+        return next((label for label in candidates if label not in used), None)
+
+    def _release(self, dpid: int) -> None:
+        self.forwarding.flush()
+        self.reconciler.release(dpid)
+
+    def _let_out(self) -> None:
+        for host in chain.from_iterable(self._held.values()):
+            self.learning.restore(host)
+        self._held = {dpid: [] for dpid in self._held}
+        if not self.announced:
+            self.announced = True
+            self._announce()
+
+    async def _recover(self) -> None:
+        await self._recovery.run(self._let_out)
+        self._let_out()
+        for dpid in self._held:
+            self._release(dpid)
+        self._held, self._recovery.inherited, self.recovering = {}, {}, False
+        self._network.wake()
+        quiet = 0
+        while quiet < _INHERITANCE_TIME:
+            await asyncio.sleep(1)
+            quiet = quiet + 1 if self._in_touch() else 0
+        self.forwarding.disinherit()
+
+    def _is_linked(self, dpid: int) -> bool:
+        return any(
+            end[0] == dpid and port.kind is PortKind.INTERIOR for end, port in self._network.ports.items()
+        )
+
+    def _note(self, event: Event) -> None:
+        """A disconnected switch whose links have all gone too is dead."""
+        if isinstance(event, TopologyChanged):
+            for dpid, (timer, was_linked) in self._away.items():
+                if was_linked and not self._is_linked(dpid):
+                    timer.cancel()
+                    self._away[dpid] = self._loop.call_soon(self._forget, dpid), False
+
+    def _forget(self, dpid: int) -> None:
+        del self._away[dpid]
+        self._held.pop(dpid, None)
+        self._recovery.inherited.pop(dpid, None)
+        if datapath := self._arriving.pop(dpid, None):
+            datapath.close()
+        self.discovery.switch_gone(dpid)
+        self.forwarding.flush()
+        self.reconciler.forget(dpid)

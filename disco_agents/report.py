@@ -1,0 +1,152 @@
+"""What a node tells an operator about itself."""
+
+import asyncio
+from collections import Counter
+from typing import Literal
+
+from disco_agents.agents import scopes
+from disco_agents.agents.trace import Tracer
+from disco_agents.messenger.host import AgentHost
+from disco_agents.messenger.messenger import Messenger
+from disco_agents.network.model import Network
+from disco_agents.network.origin import Origin
+from disco_agents.network.ports import PortKind
+from disco_agents.openflow.switches import Switches
+from disco_agents.schemas.api import (
+    AgentView,
+    AreaView,
+    HostView,
+    LinkView,
+    NeighbourView,
+    PortView,
+    StatusView,
+    SwitchView,
+)
+from disco_agents.schemas.config import Config
+from disco_agents.schemas.trace import Trace
+
+_LINK_KINDS: dict[PortKind, Literal["interior", "peering", "bridged"]] = {
+    PortKind.INTERIOR: "interior",
+    PortKind.PEERING: "peering",
+    PortKind.SEGMENT: "bridged",
+}
+
+
+class Report:
+    def __init__(
+        self,
+        config: Config,
+        network: Network,
+        messenger: Messenger,
+        agents: AgentHost,
+        switches: Switches | None,
+    ) -> None:
+        self._config, self._network, self._messenger = config, network, messenger
+        self._agents, self._switches = agents, switches
+        self._started = asyncio.get_running_loop().time()
+        self.announced = False
+
+    def status(self) -> StatusView:
+        switches = self._switches
+        return StatusView(
+            area=self._config.area,
+            instance=self._config.instance,
+            parent=self._config.parent,
+            role="area" if switches else "rooter",
+            state="recovering"
+            if switches and switches.recovering
+            else "running"
+            if self.announced
+            else "starting",
+            uptime=round(asyncio.get_running_loop().time() - self._started, 1),
+            broker_connected=self._messenger.driver.connected,
+            switches=len(switches.datapaths) if switches else 0,
+            links=len(self.links()),
+            hosts=len(self._network.hosts),
+            neighbours=sum(view.state == "up" for view in self.neighbours()),
+            problems=self._messenger.problems() + (switches.problems() if switches else []),
+            counters=dict(sorted(self._network.counters.items())),
+        )
+
+    def areas(self) -> list[AreaView]:
+        records, network = self._messenger.records, self._network
+        stale = records.owners(scopes.from_outside(self._config)) | records.owners(
+            scopes.from_children(self._config.area)
+        )
+        hosts = Counter(found[0] for host in network.hosts if (found := network.hosts.resolve(host.mac)))
+        views = []
+        for origin in sorted({network.own, *network.paths.summaries}):
+            summary = network.paths.summaries.get(origin)
+            views.append(
+                AreaView(
+                    area=origin.area,
+                    relation=self._relation(origin),
+                    stale=stale.get(origin.area, False),
+                    borders=sorted(summary.borders if summary else network.paths.overlay(None).borders),
+                    hosts=hosts[origin],
+                )
+            )
+        return views
+
+    def _relation(self, origin: Origin) -> Literal["self", "peer", "parent", "child"]:
+        if origin.inside:
+            return "self" if origin == self._network.own else "child"
+        return "parent" if self._config.parent else "peer"
+
+    def neighbours(self) -> list[NeighbourView]:
+        return self._messenger.neighbours()
+
+    def switches(self) -> list[SwitchView]:
+        if self._switches is None:
+            return []
+        reconciler, datapaths = self._switches.reconciler, self._switches.datapaths
+        ports = Counter(dpid for dpid, _ in self._network.ports)
+        return [
+            SwitchView(
+                dpid=dpid,
+                address=datapaths[dpid].address if dpid in datapaths else "",
+                connected=switch.connected,
+                ports=ports[dpid],
+                label=switch.label,
+                rules=len(reconciler.installed(dpid)),
+                synced=reconciler.synced(dpid),
+                problem=reconciler.problem(dpid),
+            )
+            for dpid, switch in sorted(self._network.switches.items())
+        ]
+
+    def links(self) -> list[LinkView]:
+        """Each link once, also one with both ends in this area."""
+        return [
+            LinkView(
+                kind=_LINK_KINDS[port.kind],
+                local=PortView(**port.id._asdict()),
+                remote=PortView(**peer._asdict()),
+                cost=port.cost,
+            )
+            for port in self._network.ports.values()
+            for peer in port.peers
+            if peer.area != port.id.area or port.id < peer
+        ]
+
+    def hosts(self) -> list[HostView]:
+        directory, views = self._network.hosts, []
+        for host in sorted(directory, key=lambda host: host.mac):
+            held = [binding for binding in host.addresses if directory.get(binding.key) == host]
+            views.append(
+                HostView(
+                    **host.model_dump(include={"mac", "area", "switch", "port", "mobility"}),
+                    ips=list(dict.fromkeys(binding.ip for binding in held)),
+                    vlans=sorted({binding.vlan for binding in held} - {0}),
+                )
+            )
+        return views
+
+    def agents(self) -> list[AgentView]:
+        return self._agents.views()
+
+    async def trace(self, src: str, dst: str) -> Trace:
+        tracer = self._agents.get("trace")
+        if not isinstance(tracer, Tracer):
+            raise ValueError("The trace agent does not run on this node. Add `trace` to `agents`.")
+        return await tracer.trace(src, dst)
