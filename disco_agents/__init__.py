@@ -1,4 +1,4 @@
-"""A multi-controller SDN control plane for os-ken. These names are what agents and drivers are written with."""
+"""A multi-controller SDN control plane for os-ken. Agents and drivers are written with these names."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

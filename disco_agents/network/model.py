@@ -64,7 +64,7 @@ class Network:
             loop = asyncio.get_running_loop()
             waiter: asyncio.Future[None] = loop.create_future()
             self._waiters[waiter] = condition
-            timer = loop.call_later(timeout, lambda: waiter.done() or waiter.set_result(None))
+            timer = loop.call_later(timeout, lambda: None if waiter.done() else waiter.set_result(None))
             try:
                 await waiter
             finally:

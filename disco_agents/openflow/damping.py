@@ -33,9 +33,10 @@ class Damping:
         if len(times) < _MOST_TAKEOVERS or now - times[0] > _DAMPING_TIME:
             times.append(now)
             return True
+        held_at = PortId(holder.area, holder.switch, holder.port)
         report = (
-            f"{key.removeprefix('0/')} is claimed in turn at {PortId(holder.area, holder.switch, holder.port)} "
-            f"and {challenger}; it stays at the first for now. Look for a duplicate address or a loop there."
+            f"{key.removeprefix('0/')} is claimed in turn at {held_at} and {challenger}; "
+            "it stays at the first for now. Look for a duplicate address or a loop there."
         )
         log.warning("%s", report)
         self._counters["hosts_damped"] += 1

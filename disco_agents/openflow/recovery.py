@@ -41,7 +41,7 @@ class Inheritance:
 
 
 class Recovery:
-    """Nothing is announced before the area is whole again, and nothing written before the others are heard."""
+    """Announces nothing before the area is whole again, and writes nothing before the others are heard."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -64,9 +64,9 @@ class Recovery:
             return False
         for (dpid, number), port in self._network.ports.items():
             legacy = self.inherited.get(dpid)
-            if legacy and port.kind is not PortKind.EDGE and not port.peers:
-                if port.kind is PortKind.NEW or number in legacy.links:
-                    return False
+            unvouched = port.kind is not PortKind.EDGE and not port.peers
+            if legacy and unvouched and (port.kind is PortKind.NEW or number in legacy.links):
+                return False
         return True
 
     def _borders_are_agreed(self) -> bool:

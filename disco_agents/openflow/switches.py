@@ -71,8 +71,10 @@ class Switches:
         """Leaves the rules in place, so that running conversations go on."""
         self._stopped = True
         tasks = [*self._tasks, *self._slow_path.tasks]
-        for pending in chain(tasks, (timer for timer, _ in self._away.values())):
-            pending.cancel()
+        for task in tasks:
+            task.cancel()
+        for timer, _ in self._away.values():
+            timer.cancel()
         self.discovery.stop()
         self.learning.stop()
         self.forwarding.stop()
