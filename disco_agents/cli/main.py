@@ -1,12 +1,14 @@
 """The `disco` command. Its modules import heavy libraries inside their commands, to start fast."""
 
+import io
 import sys
 from typing import Annotated
 
 import typer
 
-from disco_agents.cli import sim
+from disco_agents.cli import bus, sim
 from disco_agents.cli.check import check
+from disco_agents.cli.doctor import doctor
 from disco_agents.cli.errors import UserError
 from disco_agents.cli.run import run
 from disco_agents.cli.show import show
@@ -25,6 +27,8 @@ app.command()(run)
 app.command()(check)
 app.command()(show)
 app.command()(trace)
+app.command()(doctor)
+app.add_typer(bus.app, name="bus")
 app.add_typer(sim.app, name="sim")
 
 
@@ -46,6 +50,9 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's character set lacks must not end a command.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="disco")
     except (UserError, ConfigError) as error:

@@ -165,7 +165,8 @@ class Connection:
         if isinstance(error, exceptions.ProbableAuthenticationError | exceptions.AuthenticationError):
             remedy = "Check the user name and password. RabbitMQ admits guest from its own machine only."
             return Trouble("broker", f"{broker} refused the login of `{user}`.", remedy)
-        if isinstance(error, exceptions.ChannelAccessRefused) or "NOT_ALLOWED" in str(error):
+        # The library reports a refused virtual host as a wrong answer to Connection.Open.
+        if isinstance(error, exceptions.ChannelAccessRefused) or "Connection.OpenOk" in str(error):
             cause = f"{broker} denies `{user}` what it needs in the virtual host `{vhost}`."
             remedy = (
                 f"Check that it exists, and allow `^{EXCHANGE}(\\..*)?$` with rabbitmqctl set_permissions."

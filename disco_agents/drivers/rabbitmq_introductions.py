@@ -31,8 +31,10 @@ class Introductions:
 
     async def stop(self) -> None:
         attempts = list(self._attempts.values())
-        for waiting in (*attempts, *self._expiries.values()):
-            waiting.cancel()
+        for attempt in attempts:
+            attempt.cancel()
+        for expiry in self._expiries.values():
+            expiry.cancel()
         await asyncio.gather(*attempts, return_exceptions=True)
 
     async def _attempt(self, link: Link, body: bytes) -> None:

@@ -115,8 +115,8 @@ class Link:
             return self._down("it refuses our login", remedy)
         if "access_refused" in error or "not_allowed" in error:
             remedy = (
-                f"Check that a node of {self.sender} has run, and that our user there may use the virtual host, "
-                f"configure and write `^federation: {EXCHANGE} ->`, and read that and `^{EXCHANGE}$`."
+                f"Check that a node of {self.sender} has run, and that our user there may configure "
+                f"and write `^federation: {EXCHANGE} ->`, and read that and `^{EXCHANGE}$`."
             )
             return self._down("it denies our user access", remedy)
         if any(word in error for word in ("tls_alert", "certfile", "keyfile", "cacerts")):
