@@ -56,11 +56,11 @@ def read_graphml(path: Path) -> nx.MultiGraph:
 def _parse_xml(path: Path) -> ElementTree.Element:
     """As Unicode if it is, since editors do not update the declaration; else as declared."""
     try:
-        return ElementTree.fromstring(read_text(path).lstrip())
+        text = read_text(path)
     except ConfigError:
-        with contextlib.suppress(OSError, LookupError, ValueError, ElementTree.ParseError):
-            return ElementTree.parse(path).getroot()
-        raise
+        declared = re.match(r"""<\?xml[^>]*encoding=["']([\w-]+)""", read_text(path, fallback="latin-1"))
+        text = read_text(path, fallback=declared[1] if declared else None)
+    return ElementTree.fromstring(text.lstrip())
 
 
 def read_dot(path: Path) -> nx.MultiGraph:

@@ -1,8 +1,8 @@
 """Turns graph files, topohub names and lab files into the topology that lab and simulator build."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterable
-from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,9 @@ import networkx as nx
 from disco_agents.lab.graph_files import read_dot, read_gml, read_graphml, read_topohub
 from disco_agents.lab.partition import split
 from disco_agents.schemas.fields import check_area_name
+from disco_agents.schemas.lab import load_lab, numbered_host
 from disco_agents.schemas.text_file import ConfigError
-from disco_agents.schemas.topology import AreaSpec, HostSpec, LinkSpec, SwitchSpec, Topology
+from disco_agents.schemas.topology import AreaSpec, LinkSpec, SwitchSpec, Topology
 
 _READERS = {
     ".gml": read_gml,
@@ -31,7 +32,7 @@ def load_topology(source: str | Path, areas: int | None = None, tiers: int = 1) 
     if suffix in (".yaml", ".yml"):
         if areas is not None or tiers != 1:
             raise ConfigError(path, "a lab file sets its own areas and tiers. Leave those options out")
-        return _lab_topology(path)
+        return load_lab(path).topology()
     if suffix in _READERS:
         graph = _READERS[suffix](path)
     elif path.exists():
@@ -42,12 +43,6 @@ def load_topology(source: str | Path, areas: int | None = None, tiers: int = 1) 
         return topology_from_graph(graph, areas, tiers)
     except ValueError as error:
         raise ConfigError(source, str(error)) from None
-
-
-def _lab_topology(path: Path) -> Topology:
-    from disco_agents.schemas.lab import load_lab
-
-    return load_lab(path).topology()
 
 
 def topology_from_graph(graph: nx.Graph, areas: int | None = None, tiers: int = 1) -> Topology:
@@ -79,7 +74,7 @@ def topology_from_graph(graph: nx.Graph, areas: int | None = None, tiers: int = 
         areas=tuple(AreaSpec(area, parent) for area, parent in parents.items()),
         switches=tuple(switches),
         links=tuple(links),
-        hosts=tuple(map(_host, host_names, switches)),
+        hosts=tuple(map(numbered_host, host_names, cabling, itertools.count(1))),
     )
 
 
@@ -189,9 +184,3 @@ def _add_tiers(
         rooters = _unique(wanted, taken=parents)
         parents.update({str(area): rooters[part] for area, part in split(tops, count).items()})
         parents.update(dict.fromkeys(rooters))
-
-
-def _host(name: str, switch: SwitchSpec) -> HostSpec:
-    mac = (0x02_00_00_00_00_00 + switch.dpid).to_bytes(6).hex(":")
-    addresses = (f"{IPv4Address('10.0.0.0') + switch.dpid}/8", f"{IPv6Address('fd00::') + switch.dpid}/64")
-    return HostSpec(name, switch.name, mac, addresses)

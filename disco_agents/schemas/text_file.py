@@ -1,6 +1,5 @@
 """Reads a text file however an editor saved it."""
 
-import codecs
 import json
 from pathlib import Path
 
@@ -26,8 +25,9 @@ def read_text(path: Path, fallback: str | None = None) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
-        if fallback is None:
-            line = codecs.decode(raw[: error.start], encoding, "replace").count("\n") + 1
+        try:
+            text = raw.decode(fallback or encoding)
+        except (UnicodeDecodeError, LookupError):
+            line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
             raise ConfigError(path, "this is not Unicode text. Save the file as UTF-8", line) from None
-        text = raw.decode(fallback)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

@@ -26,6 +26,7 @@ _STANDARD_TAG = "tag:yaml.org,2002:"
 _QUOTE_IT = "Put the value in single quotes"
 _SYNTAX_PROBLEMS = {
     "'\\t'": "YAML does not allow a tab here. Use spaces",
+    "'`'": "a backtick cannot start a line or a value. Remove the code fence, or quote the value",
     "quoted scalar": "a quoted value is not closed or has a bad escape. Enclose it in single quotes",
     "alias": f"a leading * refers to an anchor, and there is none of that name. {_QUOTE_IT}",
     "single document": "a second document starts here. Remove the `---`",
@@ -78,6 +79,10 @@ class _Document:
         self._model = model
         self._lines: dict[Location, int] = {}
         text = read_text(path)
+        # Text copied from a web page has these, and they look exactly like the spaces that YAML needs.
+        if pasted := re.search(r"^[ -]*(\w+: *)?\N{NO-BREAK SPACE}", text, re.MULTILINE):
+            line = text.count("\n", 0, pasted.end()) + 1
+            raise ConfigError(path, "there is a non-breaking space. Type an ordinary one", line)
         try:
             root = yaml.compose(text, yaml.SafeLoader)
             self.data = {} if root is None else self._plain(root, (), root.start_mark.line + 1)

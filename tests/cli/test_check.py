@@ -45,6 +45,12 @@ def test_a_bad_configuration_gets_one_line_and_status_2(tmp_path):
     )
 
 
+def test_text_that_the_terminal_cannot_show(tmp_path):
+    path = tmp_path / "node.yaml"
+    path.write_text(CONFIG + "state_dir: zürich\n", "utf-8")
+    assert "z\\xfcrich" in disco("check", path, PYTHONIOENCODING="ascii").stdout
+
+
 def test_version_loads_no_heavy_library():
     result = disco("--version", PYTHONPROFILEIMPORTTIME="1")
     assert result.stdout == f"disco {version('disco-agents')}\n"

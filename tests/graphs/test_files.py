@@ -69,10 +69,11 @@ def test_every_format_gives_the_same_network(load, name, encoding, newline):
     assert {area.name: area.parent for area in topology.areas} == {"0": None, "0.10": "0", "0.1": "0"}
 
 
-def test_latin_1_where_the_format_allows_it(load):
+def test_a_code_page_where_the_format_or_the_file_names_it(load):
     expected = load("net.gml", GML)
     assert load("net.gml", GML, "latin-1") == expected
-    assert load("net.graphml", GRAPHML.replace("utf-8", "iso-8859-1"), "latin-1") == expected
+    for encoding in ("iso-8859-1", "gbk"):
+        assert load("net.graphml", GRAPHML.replace("utf-8", encoding), encoding) == expected
 
 
 def test_the_habits_of_the_topology_zoo(load):
@@ -88,6 +89,13 @@ def test_the_habits_of_the_topology_zoo(load):
     )
     assert [switch.name for switch in topology.switches] == ["None", "None-3", "None-2", "3"]
     assert len(topology.links) == 2
+
+
+def test_a_lab_file_keeps_its_own_areas(load):
+    text = "areas: {no: [s1], b: [s2]}\nlinks: [[s1, s2]]"
+    assert [switch.area for switch in load("lab.yml", text).switches] == ["no", "b"]
+    with pytest.raises(ConfigError, match="sets its own areas"):
+        load("lab.yml", text, areas=1)
 
 
 def test_opposite_arrows_are_one_cable(load):
