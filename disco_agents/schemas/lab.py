@@ -1,0 +1,156 @@
+"""The lab file: a small network, and the steps to play on it."""
+
+import re
+from collections.abc import Iterator
+from ipaddress import IPv4Address, IPv6Address, ip_interface
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from disco_agents.schemas.config import Section
+from disco_agents.schemas.fields import AreaName, Name
+from disco_agents.schemas.lab_steps import Delay, Entry, Kind, OnLink, Pair, Ping, Step
+from disco_agents.schemas.topology import AreaSpec, HostSpec, LinkSpec, SwitchSpec, Topology
+from disco_agents.schemas.units import Integer, Rate
+from disco_agents.schemas.yaml_file import InvalidKey, did_you_mean, load_model
+
+Location = tuple[str | int, ...]
+
+
+def numbered_host(name: str, at: str, number: int) -> HostSpec:
+    """Host 1 is 02:00:00:00:00:01, 10.0.0.1/8 and fd00::1/64."""
+    mac = (0x02_00_00_00_00_00 + number).to_bytes(6).hex(":")
+    addresses = (f"{IPv4Address('10.0.0.0') + number}/8", f"{IPv6Address('fd00::') + number}/64")
+    return HostSpec(name, at, mac, addresses)
+
+
+def _mac(text: str) -> str:
+    mac = text.strip().lower().replace("-", ":")
+    if not re.fullmatch(r"[0-9a-f][02468ace](:[0-9a-f]{2}){5}", mac) or not mac.strip("0:"):
+        raise ValueError("not a unicast MAC address. Write one such as 02:00:00:00:00:01")
+    return mac
+
+
+def _address(text: str) -> str:
+    try:
+        if "/" in text:
+            return str(ip_interface(text.strip()))
+    except ValueError:
+        pass
+    raise ValueError("not an address with a prefix length. Write one such as 10.0.0.1/8 or fd00::1/64")
+
+
+class Area(Entry):
+    main_key = "switches"
+    switches: tuple[Name, ...] = ()
+    parent: Annotated[AreaName | None, Kind.AREA] = None
+    config: dict[str, Any] = Field(default_factory=dict)
+
+
+class Link(Entry):
+    main_key = "between"
+    between: Annotated[Pair, Kind.NODE]
+    cost: Annotated[Integer, Field(ge=1, le=65535)] = 1
+    rate: Annotated[Rate, Field(ge=8000)] | None = None
+    delay: Delay = 0
+
+
+class Host(Entry):
+    main_key = "at"
+    at: Annotated[str, Kind.NODE]
+    mac: Annotated[str, AfterValidator(_mac)] | None = None
+    addresses: tuple[Annotated[str, AfterValidator(_address)], ...] = ()
+
+
+class LabFile(Section):
+    areas: Annotated[
+        dict[AreaName, Annotated[Area, BeforeValidator(lambda area: area or {})]], Field(min_length=1)
+    ]
+    bridges: tuple[Name, ...] = ()
+    links: tuple[Link, ...] = ()
+    hosts: dict[Name, Host] = Field(default_factory=dict)
+    brokers: Literal["shared", "per-area"] = "shared"
+    mtu: Annotated[Integer, Field(ge=1280, le=9000)] = 1500
+    plot: Path | None = None
+    steps: tuple[Step, ...] = ()
+
+    def topology(self) -> Topology:
+        """Datapath ids and default addresses count from 1, in the order of the file."""
+        switches = [(switch, name) for name, area in self.areas.items() for switch in area.switches]
+        hosts = []
+        for number, (name, host) in enumerate(self.hosts.items(), 1):
+            default = numbered_host(name, host.at, number)
+            hosts.append(
+                HostSpec(name, host.at, host.mac or default.mac, host.addresses or default.addresses)
+            )
+        return Topology(
+            areas=tuple(AreaSpec(name, area.parent, area.config) for name, area in self.areas.items()),
+            switches=tuple(SwitchSpec(name, area, dpid) for dpid, (name, area) in enumerate(switches, 1)),
+            links=tuple(LinkSpec(*link.between, link.cost, link.rate, link.delay) for link in self.links),
+            hosts=tuple(hosts),
+            bridges=self.bridges,
+        )
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        self._check_names()
+        self._check_parents()
+        for index, step in enumerate(self.steps):
+            self._check_step(step.action, ("steps", index, step.verb))
+        return self
+
+    def _declared_nodes(self) -> Iterator[tuple[Location, str]]:
+        for name, area in self.areas.items():
+            for index, switch in enumerate(area.switches):
+                yield ("areas", name, "switches", index), switch
+        yield from ((("bridges", index), name) for index, name in enumerate(self.bridges))
+
+    def _entries(self) -> Iterator[tuple[Location, Entry]]:
+        yield from ((("areas", name), area) for name, area in self.areas.items())
+        yield from ((("links", index), link) for index, link in enumerate(self.links))
+        yield from ((("hosts", name), host) for name, host in self.hosts.items())
+        yield from ((("steps", index, step.verb), step.action) for index, step in enumerate(self.steps))
+
+    def _check_names(self) -> None:
+        nodes: list[str] = []
+        for location, name in self._declared_nodes():
+            if name in nodes:
+                raise InvalidKey(f"`{name}` is declared twice. Give each its own name", *location)
+            nodes.append(name)
+        for name in self.hosts:
+            if name in nodes or name in self.areas:
+                raise InvalidKey("a switch, bridge or area has this name. Choose another", "hosts", name)
+        known: dict[Kind, list[str]] = {
+            Kind.HOST: list(self.hosts),
+            Kind.AREA: list(self.areas),
+            Kind.PLACE: [*self.hosts, *self.areas],
+            Kind.NODE: nodes,
+        }
+        for location, entry in self._entries():
+            for key, kind, name in entry.references():
+                if name not in known[kind]:
+                    remedy = did_you_mean(name, known[kind]) if known[kind] else "Declare it"
+                    raise InvalidKey(f"there is no {kind.value} `{name}`. {remedy}", *location, key)
+
+    def _check_parents(self) -> None:
+        for name, area in self.areas.items():
+            above = area.parent
+            for _ in self.areas:
+                if above == name:
+                    raise InvalidKey("the parents form a cycle. Remove one", "areas", name, "parent")
+                above = above and self.areas[above].parent
+
+    def _check_step(self, action: Entry, location: Location) -> None:
+        if isinstance(action, OnLink):
+            parallel = sum(set(link.between) == set(action.between) for link in self.links)
+            if action.index >= parallel:
+                problem = f"{parallel} links join {' and '.join(action.between)}"
+                raise InvalidKey(f"{problem}. Name one from `links`; `index` counts from 0", *location)
+        if isinstance(action, Ping) and len(set(action.hosts or self.hosts)) < 2:
+            raise InvalidKey("a ping needs two hosts. Name more", *location)
+
+
+def load_lab(path: Path | str) -> LabFile:
+    """Raises ConfigError."""
+    return load_model(path, LabFile)
