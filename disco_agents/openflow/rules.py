@@ -44,7 +44,25 @@ class SetField:
     value: int
 
 
-Action = Output | PushVlan | PopVlan | SetField
+@dataclass(frozen=True, slots=True)
+class Bucket:
+    """Its actions are in the order of an OpenFlow action set, and end with one Output."""
+
+    watch: int
+    actions: tuple["Action", ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Failover:
+    """A fast-failover group: runs the first bucket whose watched port is live, on a copy of the frame.
+
+    A rule holds the group itself. Ids exist only on the wire, derived from the content.
+    """
+
+    buckets: tuple[Bucket, ...]
+
+
+Action = Output | PushVlan | PopVlan | SetField | Failover
 
 
 class Cause(IntEnum):
