@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         NeighbourUp,
         TopologyChanged,
     )
+    from disco_agents.network.quality import ThresholdCleared, ThresholdRaised
 
 __all__ = [
     "Agent",
@@ -30,6 +31,8 @@ __all__ = [
     "NeighbourDown",
     "NeighbourUp",
     "Peer",
+    "ThresholdCleared",
+    "ThresholdRaised",
     "TopologyChanged",
     "every",
     "on_event",
@@ -37,7 +40,7 @@ __all__ = [
     "on_request",
 ]
 
-_HOMES = ("network.events", "messenger.driver", "messenger.agent")
+_HOMES = ("network.events", "network.quality", "messenger.driver", "messenger.agent")
 
 
 def __getattr__(name: str) -> object:

@@ -1,20 +1,23 @@
 """One controller: the network model, the bus, the agents and, unless it is a rooter, the switches."""
 
 import asyncio
-from collections import Counter
 
 from disco_agents.messenger.driver import Driver
 from disco_agents.messenger.host import AgentHost
 from disco_agents.messenger.messenger import Messenger
 from disco_agents.messenger.neighbours import Neighbour
-from disco_agents.messenger.plugins import load_driver
+from disco_agents.messenger.plugins import built_in_agents, load_driver
 from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.model import Network
+from disco_agents.network.quality import QualityMeasured
+from disco_agents.openflow.statistics import Statistics
 from disco_agents.openflow.switches import Switches
 from disco_agents.report import Report
+from disco_agents.routing.interior import End
 from disco_agents.schemas.config import Config
 
 _LISTENING_TIME = 1.0
+_NOT_IN_THIS_VERSION = {"reservation"}
 
 
 class Node:
@@ -27,6 +30,13 @@ class Node:
         self.switches = (
             Switches(config, self.network, self._announce, self._in_touch) if config.openflow else None
         )
+        self._statistics: Statistics | None = None
+        if self.switches:
+            self._statistics = Statistics(
+                self.network, self.switches.datapaths, self.switches.discovery.watches
+            )
+            self.network.quality.measure = self._statistics.measure
+        self._neighbours: dict[str, Neighbour] = {}
         self.report = Report(config, self.network, self.messenger, self.agents, self.switches)
         self._announcing: asyncio.Task[None] | None = None
         self.network.listen(self.agents.dispatch)
@@ -34,7 +44,9 @@ class Node:
 
     async def start(self) -> None:
         await self.messenger.start()
-        await self.agents.start()
+        listed = built_in_agents() if self.config.agents is None else self.config.agents
+        # A trace that starts anywhere needs an answer from every area on its way.
+        await self.agents.start(name for name in (*listed, "trace") if name not in _NOT_IN_THIS_VERSION)
         if self.switches is None:
             self._announce()
 
@@ -44,6 +56,8 @@ class Node:
         if self.switches:
             await self.switches.stop()
         await self.agents.stop()
+        if self._statistics:
+            await self._statistics.stop()
         await self.messenger.stop(graceful)
 
     @property
@@ -78,13 +92,20 @@ class Node:
         )
 
     def _note(self, event: Event) -> None:
-        if isinstance(event, TopologyChanged):
-            links = Counter(
-                area
-                for port in self.network.ports.values()
-                for area in dict.fromkeys(p.area for p in port.peers)
-            )
-            brokers = self.network.brokers
-            self.messenger.set_neighbours(
-                {area: Neighbour(area, brokers[area], links[area]) for area in links}
-            )
+        if isinstance(event, TopologyChanged | QualityMeasured):
+            ends: dict[str, list[End]] = {}
+            for end, port in self.network.ports.items():
+                for area in dict.fromkeys(peer.area for peer in port.peers):
+                    ends.setdefault(area, []).append(end)
+            neighbours = {area: self._describe(area, ends[area]) for area in ends}
+            if neighbours != self._neighbours:
+                self._neighbours = neighbours
+                self.messenger.set_neighbours(neighbours)
+
+    def _describe(self, area: str, ends: list[End]) -> Neighbour:
+        """A neighbour is as good as the best link to it."""
+        quality = self.network.quality
+        sound = [end for end in ends if end not in quality.weak]
+        latencies = [latency for end in sound or ends if (latency := quality.of(end).latency) is not None]
+        latency = round(min(latencies, default=0.0), 3)
+        return Neighbour(area, self.network.brokers[area], len(ends), weak=not sound, latency=latency)

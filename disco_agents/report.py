@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 from typing import Literal
 
+from disco_agents import doctor, quality_report
 from disco_agents.agents import scopes
 from disco_agents.agents.trace import Tracer
 from disco_agents.messenger.host import AgentHost
@@ -15,14 +16,18 @@ from disco_agents.openflow.switches import Switches
 from disco_agents.schemas.api import (
     AgentView,
     AreaView,
+    EventView,
     HostView,
     LinkView,
     NeighbourView,
+    PortStatisticsView,
     PortView,
     StatusView,
     SwitchView,
+    TransitView,
 )
 from disco_agents.schemas.config import Config
+from disco_agents.schemas.doctor import Finding
 from disco_agents.schemas.trace import Trace
 
 _LINK_KINDS: dict[PortKind, Literal["interior", "peering", "bridged"]] = {
@@ -111,6 +116,7 @@ class Report:
                 rules=len(reconciler.installed(dpid)),
                 synced=reconciler.synced(dpid),
                 problem=reconciler.problem(dpid),
+                packets=self._network.quality.rule_packets.get(dpid, {}),
             )
             for dpid, switch in sorted(self._network.switches.items())
         ]
@@ -123,7 +129,7 @@ class Report:
                 local=PortView(**port.id._asdict()),
                 remote=PortView(**peer._asdict()),
                 cost=port.cost,
-            )
+            ).model_copy(update=quality_report.link_figures(self._network, port, peer))
             for port in self._network.ports.values()
             for peer in port.peers
             if peer.area != port.id.area or port.id < peer
@@ -145,8 +151,20 @@ class Report:
     def agents(self) -> list[AgentView]:
         return self._agents.views()
 
+    def ports(self) -> list[PortStatisticsView]:
+        return quality_report.ports(self._network)
+
+    def transit(self) -> list[TransitView]:
+        return quality_report.transit(self._network)
+
+    def events(self) -> list[EventView]:
+        return quality_report.events(self._network)
+
+    async def doctor(self) -> list[Finding]:
+        return await doctor.examine(self._config, self._messenger, self.agents(), self._switches)
+
     async def trace(self, src: str, dst: str) -> Trace:
         tracer = self._agents.get("trace")
         if not isinstance(tracer, Tracer):
-            raise ValueError("The trace agent does not run on this node. Add `trace` to `agents`.")
+            raise ValueError("The trace agent does not run on this node. `disco doctor` has the cause.")
         return await tracer.trace(src, dst)

@@ -11,6 +11,7 @@ from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.origin import Origin
 from disco_agents.network.paths import Paths
 from disco_agents.network.ports import Port, Switch
+from disco_agents.network.quality import Quality
 from disco_agents.network.questions import Questions
 from disco_agents.routing.interior import End
 from disco_agents.schemas.paths import Host, address_key
@@ -30,6 +31,7 @@ class Network:
         self.hosts = Directory(self.emit)
         self.questions = Questions(self.own, self.emit)
         self.paths = Paths(self.own, self.emit)
+        self.quality = Quality()
         self.counters: Counter[str] = Counter()
         self.installed_rules: Callable[[int], Collection[Any]] = lambda _: ()
         """A switch's `openflow.rules.Rule`s, as it last confirmed them."""

@@ -46,6 +46,7 @@ class SwitchView(BaseModel):
     rules: int
     synced: bool
     problem: str | None
+    packets: dict[str, int] = {}
 
 
 class PortView(BaseModel):
@@ -81,3 +82,35 @@ class AgentView(BaseModel):
     errors: int
     dropped: int
     last_error: str | None
+
+
+class PortStatisticsView(BaseModel):
+    """Rates are in bit/s. Null stands for not known."""
+
+    switch: int
+    port: int
+    capacity: int | None
+    rx_rate: int | None
+    tx_rate: int | None
+    load: float | None
+    dropped: int | None
+    errors: int | None
+    weak: bool
+    raised: list[str]
+
+
+class TransitView(BaseModel):
+    area: str
+    ingress: str
+    egress: str
+    bandwidth: int | None
+    latency_ms: float | None
+    age: float
+
+
+class EventView(BaseModel):
+    age: float
+    name: str
+    state: Literal["raised", "cleared"]
+    port: PortView
+    value: float | None

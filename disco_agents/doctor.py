@@ -1,0 +1,94 @@
+"""A running node's checks of itself, for `disco doctor`."""
+
+import asyncio
+import logging
+
+from disco_agents.messenger.driver import Driver
+from disco_agents.messenger.messenger import Messenger
+from disco_agents.openflow.datapath import Datapath, SwitchError
+from disco_agents.openflow.pipeline import Table
+from disco_agents.openflow.switches import Switches
+from disco_agents.schemas.api import AgentView, NeighbourView
+from disco_agents.schemas.config import Config
+from disco_agents.schemas.doctor import Finding
+
+log = logging.getLogger(__name__)
+
+_DRIVER_TIMEOUT = 15.0
+_SWITCH_TIMEOUT = 3.0
+_TABLES = max(Table) + 1
+
+
+async def examine(
+    config: Config, messenger: Messenger, agents: list[AgentView], switches: Switches | None
+) -> list[Finding]:
+    datapaths = sorted(switches.datapaths.items()) if switches else []
+    bus, features = await asyncio.gather(
+        _check_driver(messenger.driver), asyncio.gather(*(_check_switch(each) for _, each in datapaths))
+    )
+    findings = [
+        *bus,
+        *(_from_problem("bus", text) for text in messenger.problems() if text != messenger.driver.problem),
+        *map(_check_neighbour, messenger.neighbours()),
+        *map(_check_agent, agents),
+        *features,
+        *(_from_problem("switches", text) for text in (switches.problems() if switches else ())),
+    ]
+    if config.openflow and not datapaths:
+        remedy = f"Point the switches at {config.openflow.listen}, with OpenFlow 1.3."
+        findings.append(Finding(check="switches", ok=False, detail="no switch is connected", remedy=remedy))
+    return findings
+
+
+async def _check_driver(driver: Driver) -> list[Finding]:
+    try:
+        async with asyncio.timeout(_DRIVER_TIMEOUT):
+            findings = await driver.diagnose()
+    except TimeoutError:
+        detail, remedy = "the driver's checks did not finish", "Check that the broker runs and answers."
+    except Exception:
+        log.exception("The driver's checks failed")
+        detail, remedy = "the driver's checks failed", "The node's log has the cause."
+    else:
+        return [
+            each if each.ok or each.remedy else _from_problem(each.check, each.detail) for each in findings
+        ]
+    return [Finding(check="bus", ok=False, detail=detail, remedy=remedy)]
+
+
+async def _check_switch(datapath: Datapath) -> Finding:
+    check = f"switch {datapath.id}"
+    try:
+        async with asyncio.timeout(_SWITCH_TIMEOUT):
+            features = await datapath.read_features()
+    except (SwitchError, TimeoutError):
+        remedy = "Check the switch's load and its control channel."
+        return Finding(check=check, ok=False, detail="connected, but does not answer", remedy=remedy)
+    detail = f"{features.description}, {features.tables} tables"
+    if features.tables < _TABLES:
+        remedy = f"Forwarding needs {_TABLES} tables. Enable more, or use another switch."
+        return Finding(check=check, ok=False, detail=detail, remedy=remedy)
+    return Finding(check=check, ok=True, detail=detail)
+
+
+def _check_neighbour(neighbour: NeighbourView) -> Finding:
+    check = f"neighbour {neighbour.area}"
+    if neighbour.state == "up":
+        return Finding(check=check, ok=True, detail="up")
+    remedy = "Check that its node runs, and run `disco doctor` there."
+    return Finding(check=check, ok=False, detail="not heard on the bus", remedy=remedy)
+
+
+def _check_agent(agent: AgentView) -> Finding:
+    check = f"agent {agent.name}"
+    if agent.state == "running":
+        errors = f"; errors: {agent.errors}, the last: {agent.last_error}" if agent.errors else ""
+        return Finding(check=check, ok=True, detail=f"running{errors}")
+    remedy = "Install or mend its package and restart the node, or remove it from `agents`."
+    return Finding(check=check, ok=False, detail=agent.last_error or agent.state, remedy=remedy)
+
+
+def _from_problem(check: str, problem: str) -> Finding:
+    """A problem's first sentence is its cause, and the rest its remedy."""
+    cause, _, remedy = problem.partition(". ")
+    return Finding(check=check, ok=False, detail=cause, remedy=remedy or "See the node's log.")

@@ -1,0 +1,144 @@
+"""Reads the switches' counters, and turns discovery's echoes into each link's latency and loss."""
+
+import asyncio
+import math
+from collections import Counter, deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from disco_agents.network.model import Network
+from disco_agents.network.quality import PortQuality
+from disco_agents.openflow.datapath import Datapath, PortCounters, SwitchError
+from disco_agents.openflow.port_watch import Echo, PortWatch
+from disco_agents.openflow.rules import cause_of
+from disco_agents.routing.interior import End
+
+_PATIENCE = 0.5
+_POLLS_PER_RULE_READING = 15
+_TRIPS_PER_POLL = 3
+# Scheduling only ever adds delay, so the least of a few seconds' samples is the truest.
+_TIMED_TRIPS = 2 * _TRIPS_PER_POLL
+_TIMED_ECHOES = 6
+_LOST_AFTER = 2.0
+_FEWEST_ECHOES_FOR_LOSS = 20
+
+
+@dataclass
+class _Readings:
+    """What is kept from one poll of a connection to the next."""
+
+    datapath: Datapath
+    since: float
+    """Older echoes may have been lost or held up with an earlier connection."""
+    polls: int = 0
+    counted_at: float = 0.0
+    counters: dict[int, PortCounters] = field(default_factory=dict)
+    trips: deque[float] = field(default_factory=lambda: deque(maxlen=_TIMED_TRIPS))
+
+
+class Statistics:
+    def __init__(
+        self, network: Network, datapaths: Mapping[int, Datapath], watches: Mapping[End, PortWatch]
+    ) -> None:
+        self._network, self._datapaths, self._watches = network, datapaths, watches
+        self._loop = asyncio.get_running_loop()
+        self._readings: dict[int, _Readings] = {}
+        self._polling: dict[int, asyncio.Task[None]] = {}
+
+    async def measure(self) -> None:
+        """A slow switch holds up no other: its figures arrive when they do, and it is not asked twice."""
+        self._polling = {dpid: task for dpid, task in self._polling.items() if not task.done()}
+        known, self._readings = self._readings, {}
+        for dpid, datapath in self._datapaths.items():
+            readings = known.get(dpid)
+            if readings is None or readings.datapath is not datapath:
+                readings = _Readings(datapath, self._loop.time())
+            self._readings[dpid] = readings
+            if dpid not in self._polling:
+                self._polling[dpid] = asyncio.create_task(self._poll(readings))
+        if self._polling:
+            await asyncio.wait(self._polling.values(), timeout=_PATIENCE)
+        quality, ports, connected = self._network.quality, self._network.ports, self._datapaths
+        quality.ports = {
+            end: port for end, port in quality.ports.items() if end in ports and end[0] in connected
+        }
+        quality.rule_packets = {
+            dpid: sums for dpid, sums in quality.rule_packets.items() if dpid in connected
+        }
+
+    async def stop(self) -> None:
+        for task in self._polling.values():
+            task.cancel()
+        await asyncio.gather(*self._polling.values(), return_exceptions=True)
+
+    async def _poll(self, readings: _Readings) -> None:
+        datapath = readings.datapath
+        try:
+            for _ in range(_TRIPS_PER_POLL):
+                readings.trips.append(await datapath.round_trip())
+            self._note_ports(readings, await datapath.read_counters())
+            # The switches take turns, as a full table is a long reply.
+            if readings.polls == 0 or (readings.polls + datapath.id) % _POLLS_PER_RULE_READING == 0:
+                await self._read_rules(datapath)
+            readings.polls += 1
+        except SwitchError:
+            self._network.counters["polls_failed"] += 1
+            readings.since = self._loop.time()
+
+    def _note_ports(self, readings: _Readings, counters: dict[int, PortCounters]) -> None:
+        now = self._loop.time()
+        for number, counted in counters.items():
+            end = readings.datapath.id, number
+            port, watch = self._network.ports.get(end), self._watches.get(end)
+            if port is None or watch is None:
+                continue
+            figures = _rates(readings.counters.get(number), counted, now - readings.counted_at)
+            if port.capacity and figures.rate is not None:
+                figures = replace(figures, load=figures.rate / port.capacity)
+            if port.peers:
+                echoes = [echo for echo in watch.echoes.values() if echo.sent >= readings.since]
+                figures = replace(
+                    figures, latency=_latency(echoes, min(readings.trips)), loss=_loss(echoes, now)
+                )
+            self._network.quality.ports[end] = figures
+        readings.counters, readings.counted_at = counters, now
+
+    async def _read_rules(self, datapath: Datapath) -> None:
+        packets: Counter[str] = Counter()
+        for installed in await datapath.read_rules():
+            if cause := cause_of(installed.rule.cookie):
+                packets[cause.name.lower()] += installed.packets
+        self._network.quality.rule_packets[datapath.id] = dict(sorted(packets.items()))
+
+
+def _rates(before: PortCounters | None, after: PortCounters, seconds: float) -> PortQuality:
+    totals = PortQuality(dropped=after.rx_dropped + after.tx_dropped, errors=after.errors)
+    if before is None or seconds <= 0:
+        return totals
+    received, sent, dropped, errors = growth = (
+        after.rx_bytes - before.rx_bytes,
+        after.tx_bytes - before.tx_bytes,
+        after.rx_dropped + after.tx_dropped - before.rx_dropped - before.tx_dropped,
+        after.errors - before.errors,
+    )
+    if min(growth) < 0:  # The counters were reset.
+        return totals
+    return replace(
+        totals,
+        rx_rate=8 * received / seconds,
+        tx_rate=8 * sent / seconds,
+        dropped_per_second=dropped / seconds,
+        errors_per_second=errors / seconds,
+    )
+
+
+def _latency(echoes: Sequence[Echo], control_trip: float) -> float | None:
+    """An echo crosses the control channel and the link once in each direction."""
+    trips = [echo.round_trip for echo in echoes if echo.round_trip is not None][-_TIMED_ECHOES:]
+    return max(0.0, (min(trips) - control_trip) / 2) if trips else None
+
+
+def _loss(echoes: Sequence[Echo], now: float) -> float | None:
+    """An echo must survive both directions, which are taken to be alike."""
+    returned = [echo.round_trip is not None for echo in echoes if now - echo.sent >= _LOST_AFTER]
+    return 1 - math.sqrt(sum(returned) / len(returned)) if len(returned) >= _FEWEST_ECHOES_FOR_LOSS else None
