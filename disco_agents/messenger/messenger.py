@@ -15,6 +15,7 @@ from disco_agents.messenger.identity import Identity
 from disco_agents.messenger.neighbours import KEEPALIVE_PERIOD, Neighbour
 from disco_agents.messenger.pacing import Paced
 from disco_agents.messenger.records import DIGEST_PERIOD, Records
+from disco_agents.messenger.relay import RelayTransport
 from disco_agents.messenger.requests import Handler, Requests
 from disco_agents.messenger.shared import SharedTransport
 from disco_agents.messenger.topics import check_topic, matches
@@ -51,7 +52,8 @@ class Messenger:
         self._review = Paced(0.0, self._review_neighbours)
         self._identity = Identity(config, self._jumped)
         listener = Listener(self._deliver, lambda: self.records.resync(), self._changed)
-        self._transport: Transport = SharedTransport(config, driver, self._identity, counters, listener)
+        transport = RelayTransport if config.messenger.federation else SharedTransport
+        self._transport: Transport = transport(config, driver, self._identity, counters, listener)
         self.records: Records = Records(self._transport)
         self._requests = Requests(self._transport)
         self._receivers: dict[str, Callable[[Envelope], None]] = {
@@ -147,7 +149,9 @@ class Messenger:
         if self._parent_silent >= _PARENT_PATIENCE:
             federated = self.config.messenger.federation
             where = (
-                "`messenger.federation.peers` has its broker's address" if federated else "it uses our broker"
+                "it has the same secret, and list its broker in `messenger.federation.peers`"
+                if federated
+                else "it uses our broker"
             )
             problems.append(
                 f"parent {self.config.parent} does not answer. "
@@ -188,9 +192,8 @@ class Messenger:
         self._up = {area: area in children for area in self._transport.watched() if self.alive(area)}
         for area in before:
             if area not in self._up:
-                contact = self._transport.contacts.get(area)
                 # An area that lives but is no longer our neighbour has not failed either.
-                self._emit(NeighbourDown(area, graceful=self.alive(area) or bool(contact and contact.left)))
+                self._emit(NeighbourDown(area, graceful=self.alive(area) or self._transport.left(area)))
         for area, is_child in self._up.items():
             if before.get(area) != is_child:
                 self._emit(NeighbourUp(area))

@@ -79,7 +79,7 @@ class Contacts:
         changed = not contact.heard
         contact.epoch, contact.silent_periods, contact.left = epoch, 0, False
         if keepalive:
-            changed |= contact.ancestors != keepalive.ancestors
+            changed |= (contact.ancestors, contact.wants_us) != (keepalive.ancestors, keepalive.wanted)
             contact.ancestors, contact.wants_us = keepalive.ancestors, keepalive.wanted
         if changed:
             self._changed()

@@ -27,7 +27,7 @@ Changes = dict[tuple[str, str], M | None]
 DIGEST_PERIOD = 2.0
 _RESYNC_INTERVAL = 0.02
 _REORDER_TIME = 0.03
-_RETRY_TIME = 0.5
+_RETRY_TIMES = (0.5, 1.0, 2.0, 4.0, 8.0)
 _MAX_OWNERS = 4096
 
 
@@ -43,6 +43,10 @@ class _Followed:
     followers: list[_Follower] = field(default_factory=list)
     replicas: dict[str, Replica] = field(default_factory=dict)
     repairs: dict[str, asyncio.TimerHandle] = field(default_factory=dict)
+
+    def cancel_repair(self, owner: str) -> None:
+        if timer := self.repairs.pop(owner, None):
+            timer.cancel()
 
 
 class Records:
@@ -159,12 +163,14 @@ class Records:
         if update.closed and replica.position > before and not replica.behind:
             del followed.replicas[owner]
             self._watch_owners()
-        elif update.parts > 1:
+        elif update.parts > 1 and replica.behind:
             # Parts are still flowing: to ask now would only send them all again.
-            if timer := followed.repairs.pop(owner, None):
-                timer.cancel()
-            self._review(update.scope, envelope, replica, _RETRY_TIME)
+            followed.cancel_repair(owner)
+            self._review(update.scope, envelope, replica, max(DIGEST_PERIOD, _patience(replica)))
         else:
+            if replica.position > before and not replica.behind:
+                followed.cancel_repair(owner)
+                replica.asked = 0
             self._review(update.scope, envelope, replica, _REORDER_TIME)
         for follower in list(followed.followers):
             if follower.kind in diff and follower in followed.followers:
@@ -195,12 +201,12 @@ class Records:
         followed, loop = self._followed[scope], asyncio.get_running_loop()
 
         def ask() -> None:
+            del followed.repairs[owner]
             replica = followed.replicas.get(owner)
-            if replica and (always or replica.behind):
+            if replica and (always or replica.behind) and self._transport.alive(owner):
                 self._transport.send_to(owner, "sync", self._sync(scope, {owner: replica}))
-                followed.repairs[owner] = loop.call_later(_RETRY_TIME, followed.repairs.pop, owner)
-            else:
-                del followed.repairs[owner]
+                self._repair(scope, owner, _patience(replica), always=False)
+                replica.asked += 1
 
         if owner not in followed.repairs:
             followed.repairs[owner] = loop.call_later(delay, ask)
@@ -254,3 +260,8 @@ class Records:
         except wire.MalformedError:
             self._transport.counters["bus_malformed"] += 1
             return None
+
+
+def _patience(replica: Replica) -> float:
+    """Grows while a gap stays open, so that a slow link is not filled with repeated snapshots."""
+    return _RETRY_TIMES[min(replica.asked, len(_RETRY_TIMES) - 1)]

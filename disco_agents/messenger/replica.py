@@ -20,6 +20,8 @@ class Replica:
         self.newest = self.position
         """The furthest position that the owner is known to have reached."""
         self.heard = 0.0
+        self.asked = 0
+        """How often a snapshot was requested since the copy was last up to date."""
         self.kinds: dict[str, dict[str, bytes]] = {}
         self._waiting: dict[tuple[str, int, bool], dict[int, Update]] = {}
         self._waiting_parts = 0

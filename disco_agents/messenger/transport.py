@@ -111,9 +111,16 @@ class Transport(ABC):
 
     def tick(self) -> None:
         self.contacts.tick()
-        wanted = self._wanted()
         # Only a twin hears the one to our own area.
-        self._keep_alive(dict.fromkeys([*wanted, *self.contacts.watchers(), self.config.area]), ask=False)
+        self._keep_alive(dict.fromkeys([*self._kept_alive(), self.config.area]), ask=False)
+
+    def left(self, area: str) -> bool:
+        """Whether the area's latest life said goodbye."""
+        contact, epoch = self.contacts.get(area), self.epoch_of(area)
+        return bool(contact and contact.left and epoch and nonce_of(epoch) == nonce_of(contact.epoch))
+
+    def _kept_alive(self) -> list[str]:
+        return [*self._wanted(), *self.contacts.watchers()]
 
     def greet(self, areas: Iterable[str]) -> None:
         """Exchanges keep-alives now, without waiting for the period."""

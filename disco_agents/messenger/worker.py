@@ -49,8 +49,9 @@ class Worker:
         if self._closed:
             return True
         if key in self._jobs:
-            # It takes the later place, so that up, down, up ends with up.
-            self._jobs.move_to_end(key)
+            # An event takes the later place, so that up, down, up ends with up. The rest must not starve.
+            if droppable:
+                self._jobs.move_to_end(key)
         elif droppable and len(self._jobs) >= QUEUE_LIMIT:
             self.dropped += 1
             return False

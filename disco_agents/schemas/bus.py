@@ -6,10 +6,11 @@ from pydantic import BaseModel, Field
 
 VERSION = 1
 MAX_ANCESTORS = 32
+MAX_LATENCY_MS = 60_000
 MAX_PARTS = 1024
 MAX_TIMEOUT = 300.0
 
-Area = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]+$", max_length=100)]
+Area = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]+$", max_length=63)]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Epoch = Annotated[str, Field(pattern=r"^[0-9a-f]{24}$")]
@@ -94,10 +95,12 @@ class Hello(BaseModel):
 
     host: str = Field(min_length=1, max_length=255)
     port: int = Field(ge=1, le=65535)
+    signature: str = Field(pattern=r"^[0-9a-f]{64}$")
+    """HMAC-SHA-256 of `hello SENDER RECEIVER HOST PORT` with the shared secret."""
 
 
 class Link(BaseModel):
-    latency_ms: int = Field(default=0, ge=0, le=60_000)
+    latency_ms: int = Field(default=0, ge=0, le=MAX_LATENCY_MS)
     weak: bool = False
     leaving: bool = False
     """Its cable is gone, and the brokers will soon unpair."""
