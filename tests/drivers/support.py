@@ -1,0 +1,188 @@
+"""A driver with a record of what it heard, a faulty network, and a broker's administrator."""
+
+import asyncio
+import itertools
+import logging
+import socket
+import struct
+import subprocess
+from contextlib import suppress
+from urllib.parse import quote
+
+import httpx
+
+from disco_agents.lab.broker import HOST, Certificates, free_port
+from disco_agents.schemas.config import Config
+
+# The least that the manual asks for: configure, write, read.
+NODE_PERMISSIONS = (r"^disco(\..*)?$",) * 3
+PEER_PERMISSIONS = ("^federation: disco ->", "^federation: disco ->", "^(disco$|federation: disco ->)")
+CHILD_PERMISSIONS = (PEER_PERMISSIONS[0], PEER_PERMISSIONS[2], PEER_PERMISSIONS[2])
+PASSWORD = "s3cr3t p@ss/w:rd%"
+_serial = itertools.count()
+
+
+def make_config(area, parent=None, **messenger):
+    return Config.model_validate(
+        {"area": area, "instance": "one", "parent": parent, "secret": "shared-secret", "messenger": messenger}
+    )
+
+
+def login(user, password=PASSWORD):
+    return f"{user}:{quote(password, safe='')}"
+
+
+async def until(condition, timeout=30, interval=0.02):
+    async with asyncio.timeout(timeout):
+        while not (result := condition()):
+            await asyncio.sleep(interval)
+    return result
+
+
+def warnings(caplog):
+    return [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+class Client:
+    def __init__(self, driver):
+        self.driver = driver
+        self.area = driver.config.area
+        self.heard = []
+        self.readies = 0
+        self.marks = set()
+
+    async def start(self):
+        await self.driver.start(self._receive, self._ready)
+        return self
+
+    def _receive(self, topic, body):
+        if body.startswith(b"mark "):
+            self.marks.add(body)
+        else:
+            self.heard.append((topic, body))
+
+    def _ready(self):
+        self.readies += 1
+
+    async def reach(self, other, topic=None, timeout=30):
+        """Waits until `other` hears us, and so has heard all that we sent before."""
+        if topic is None:
+            topic = f"mark.{other.area}"
+            other.driver.subscribe(topic)
+        mark = b"mark %d" % next(_serial)
+        await until(lambda: mark in other.marks or self.driver.send(topic, mark), timeout, 0.05)
+
+    async def complains(self, text):
+        return await until(lambda: text in (self.driver.problem or "") and self.driver.problem)
+
+    async def failures(self):
+        return {finding.check: finding for finding in await self.driver.diagnose() if not finding.ok}
+
+
+class Proxy:
+    """A TCP path to a local port that can be reset, or go silent."""
+
+    def __init__(self, host, port):
+        self.port = free_port()
+        self.address = f"{HOST}:{self.port}"
+        self.accepted = 0
+        self.refusing = False
+        self._target = (host, port)
+        self._silent = False
+        self._era = 0
+        self._writers = []
+        self._tasks = set()
+
+    async def start(self):
+        self._server = await asyncio.start_server(self._serve, HOST, self.port)
+        return self
+
+    async def stop(self):
+        self._server.close()
+        self.reset()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def reset(self):
+        while self._writers:
+            writer = self._writers.pop()
+            with suppress(OSError):
+                linger = struct.pack("ii", 1, 0)
+                writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+            writer.transport.abort()
+
+    def go_silent(self):
+        """Today's connections never carry a byte again, and neither end is told."""
+        self._silent = True
+        self._era += 1
+
+    def heal(self):
+        self._silent = False
+
+    def drop_clients(self):
+        """The clients see their connections end, while the server believes in them."""
+        self._era += 1
+        for writer in self._writers:
+            if writer.get_extra_info("sockname")[1] == self.port:
+                writer.transport.abort()
+
+    async def _serve(self, reader, writer):
+        self.accepted += 1
+        self._tasks.add(asyncio.current_task())
+        self._writers.append(writer)
+        era = self._era
+        if self._silent:
+            return
+        try:
+            if self.refusing:
+                raise ConnectionRefusedError
+            far_reader, far_writer = await asyncio.open_connection(*self._target)
+        except OSError:
+            writer.transport.abort()
+            return
+        self._writers.append(far_writer)
+        if not self._server.is_serving():
+            self.reset()
+        await asyncio.gather(self._copy(reader, far_writer, era), self._copy(far_reader, writer, era))
+
+    async def _copy(self, reader, writer, era):
+        with suppress(OSError):
+            while (data := await reader.read(65536)) and era == self._era:
+                writer.write(data)
+                await writer.drain()
+        if era == self._era:
+            writer.close()
+
+
+class Admin:
+    """Sees and changes one virtual host of a broker as its administrator."""
+
+    def __init__(self, broker, vhost):
+        self.broker = broker
+        self.vhost = vhost
+        self.http = httpx.Client(base_url=f"{broker.management_url}/api/", trust_env=False, timeout=30)
+
+    def get(self, kind, *path):
+        return self.http.get("/".join([kind, self.vhost, *path])).raise_for_status().json()
+
+    def names(self, kind):
+        return sorted(row["name"] for row in self.get(kind) if row["name"] and row["name"][:4] != "amq.")
+
+    def put(self, kind, name, body):
+        self.http.put(f"{kind}/{self.vhost}/{name}", json=body).raise_for_status()
+
+    def add_user(self, name, permissions, tags="", password=PASSWORD):
+        self.http.put(f"users/{name}", json={"password": password, "tags": tags}).raise_for_status()
+        self.put("permissions", name, dict(zip(("configure", "write", "read"), permissions, strict=True)))
+
+
+def make_certificates(directory):
+    """An authority, and one certificate for both ends of a loopback connection."""
+    files = Certificates(directory / "ca.pem", directory / "cert.pem", directory / "key.pem")
+    new = "openssl req -x509 -days 2 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1"
+    for command in (
+        f"{new} -subj /CN=authority -keyout ca.key -out ca.pem -addext keyUsage=critical,keyCertSign",
+        f"{new} -subj /CN=broker -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key"
+        f" -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:{HOST}",
+    ):
+        subprocess.run(command.split(), cwd=directory, check=True, capture_output=True)
+    return files
