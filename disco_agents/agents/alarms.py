@@ -59,7 +59,7 @@ class Alarms:
         for end, port in network.ports.items():
             for threshold in self._thresholds_of(port):
                 key = end, threshold.name
-                alarm = self._alarms[key] = before.pop(key, None) or _Alarm(threshold)
+                alarm = self._alarms[key] = before.pop(key, _Alarm(threshold))
                 value = getattr(network.quality.of(end), threshold.metric)
                 if value is not None and alarm.flips(value):
                     self._tell(alarm.raised, threshold.name, end, value)

@@ -21,6 +21,22 @@ _TIMED_TRIPS = 2 * _TRIPS_PER_POLL
 _TIMED_ECHOES = 6
 _LOST_AFTER = 2.0
 _FEWEST_ECHOES_FOR_LOSS = 20
+_MOST_ECHOES_FOR_LOSS = 120
+
+
+class _LossMeter:
+    def __init__(self) -> None:
+        self._returned: deque[bool] = deque(maxlen=_MOST_ECHOES_FOR_LOSS)
+        self._judged_until = -math.inf
+
+    def update(self, echoes: Sequence[Echo], now: float) -> float | None:
+        """An echo must survive both directions, which are taken to be alike."""
+        since, self._judged_until = self._judged_until, now - _LOST_AFTER
+        due = (echo for echo in echoes if since < echo.sent <= self._judged_until)
+        self._returned.extend(echo.round_trip is not None for echo in due)
+        if len(self._returned) < _FEWEST_ECHOES_FOR_LOSS:
+            return None
+        return 1 - math.sqrt(sum(self._returned) / len(self._returned))
 
 
 @dataclass
@@ -34,6 +50,7 @@ class _Readings:
     counted_at: float = 0.0
     counters: dict[int, PortCounters] = field(default_factory=dict)
     trips: deque[float] = field(default_factory=lambda: deque(maxlen=_TIMED_TRIPS))
+    losses: dict[PortWatch, _LossMeter] = field(default_factory=dict)
 
 
 class Statistics:
@@ -87,6 +104,7 @@ class Statistics:
 
     def _note_ports(self, readings: _Readings, counters: dict[int, PortCounters]) -> None:
         now = self._loop.time()
+        meters, readings.losses = readings.losses, {}
         for number, counted in counters.items():
             end = readings.datapath.id, number
             port, watch = self._network.ports.get(end), self._watches.get(end)
@@ -97,9 +115,9 @@ class Statistics:
                 figures = replace(figures, load=figures.rate / port.capacity)
             if port.peers:
                 echoes = [echo for echo in watch.echoes.values() if echo.sent >= readings.since]
-                figures = replace(
-                    figures, latency=_latency(echoes, min(readings.trips)), loss=_loss(echoes, now)
-                )
+                meter = readings.losses[watch] = meters.get(watch) or _LossMeter()
+                latency = _latency(echoes, min(readings.trips))
+                figures = replace(figures, latency=latency, loss=meter.update(echoes, now))
             self._network.quality.ports[end] = figures
         readings.counters, readings.counted_at = counters, now
 
@@ -136,9 +154,3 @@ def _latency(echoes: Sequence[Echo], control_trip: float) -> float | None:
     """An echo crosses the control channel and the link once in each direction."""
     trips = [echo.round_trip for echo in echoes if echo.round_trip is not None][-_TIMED_ECHOES:]
     return max(0.0, (min(trips) - control_trip) / 2) if trips else None
-
-
-def _loss(echoes: Sequence[Echo], now: float) -> float | None:
-    """An echo must survive both directions, which are taken to be alike."""
-    returned = [echo.round_trip is not None for echo in echoes if now - echo.sent >= _LOST_AFTER]
-    return 1 - math.sqrt(sum(returned) / len(returned)) if len(returned) >= _FEWEST_ECHOES_FOR_LOSS else None

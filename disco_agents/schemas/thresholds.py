@@ -45,7 +45,7 @@ def _parse_fraction(text: str) -> float:
     advice = "Write a share below 100%, such as 5% or 0.05"
     fraction = _parse_number(text.removesuffix("%"), advice) / (100 if text.endswith("%") else 1)
     if fraction >= 1:
-        raise ValueError(f"nothing can be above this. {advice}")
+        raise ValueError(f"this is 100% or more. {advice}")
     return fraction
 
 

@@ -1,0 +1,63 @@
+import asyncio
+
+from disco_agents.sim import switch
+from disco_agents.sim.simulation import Simulation
+from tests.monitoring.support import configured
+from tests.sim.support import simulated
+
+TWO_AREAS = {"a": "AB", "b": "C"}, "AB BC"
+
+
+async def failures(sim):
+    failed = [finding for finding in await sim.nodes["a"].report.doctor() if not finding.ok]
+    assert all(finding.remedy for finding in failed)
+    return {finding.check: f"{finding.detail} | {finding.remedy}" for finding in failed}
+
+
+@simulated
+async def test_a_healthy_node_passes_every_check():
+    async with Simulation(configured(*TWO_AREAS, a={"agents": ["monitoring", "reservation"]})) as sim:
+        findings = await sim.nodes["a"].report.doctor()
+        assert {finding.check: finding.ok for finding in findings} == dict.fromkeys(
+            ["bus", "neighbour b", "agent monitoring", "agent trace", "switch 1", "switch 2"], True
+        )
+
+
+@simulated
+async def test_a_missing_plug_in_and_a_dead_neighbour_are_named():
+    async with Simulation(configured(*TWO_AREAS, a={"agents": ["absent"]})) as sim:
+        await sim.kill_node("b")
+        await asyncio.sleep(3)
+        found = await failures(sim)
+        assert set(found) == {"agent absent", "neighbour b"}
+        assert "is installed" in found["agent absent"]
+
+
+@simulated
+async def test_too_few_tables_refused_rules_and_disconnected_switches_are_named(monkeypatch):
+    async with Simulation(configured(*TWO_AREAS)) as sim:
+        with monkeypatch.context() as patch:
+            patch.setattr(switch, "TABLES", 4)
+            assert "4 tables | Forwarding needs" in (await failures(sim))["switch 1"]
+        sim.switches["A"].capacity = 5
+        sim.switches["A"].wipe()
+        await asyncio.sleep(2)
+        assert "the table is full" in (await failures(sim))["switches"]
+        for name, expected in (("A", "Switch 1 is not connected"), ("B", "no switch is connected")):
+            sim.switches[name].capacity, sim.switches[name].redials = None, False
+            sim.switches[name].disconnect()
+            await asyncio.sleep(0.1)
+            assert any(expected in finding.detail for finding in await sim.nodes["a"].report.doctor())
+
+
+@simulated
+async def test_a_lost_broker_and_a_broken_driver_are_findings():
+    async def crash():
+        raise RuntimeError("a bug")
+
+    async with Simulation(configured({"a": "A"}, "")) as sim:
+        sim.bus.broker_down()
+        assert set(await failures(sim)) == {"bus"}
+        for diagnose, expected in ((crash, "failed"), (asyncio.Event().wait, "did not finish")):
+            sim.nodes["a"].messenger.driver.diagnose = diagnose
+            assert expected in (await failures(sim))["bus"]
