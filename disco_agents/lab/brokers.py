@@ -6,14 +6,13 @@ from collections.abc import Callable
 from contextlib import closing
 from http.client import HTTPConnection
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, TypeVar
 from urllib.parse import quote
 
 from disco_agents.lab.broker import Broker, BrokerError
 from disco_agents.lab.errors import LabError
 from disco_agents.lab.sandbox import Sandbox
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 _brokers: dict[Path, Broker] = {}  # Filled only in the sandbox.
@@ -56,9 +55,9 @@ class LabBroker:
         """Removes the upstreams that an earlier lab left."""
         self._do(_forget_federation)
 
-    def _do(self, action: Callable[Concatenate[Broker, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+    def _do(self, action: Callable[..., T], *args: object) -> T:
         try:
-            return self._sandbox.call(_apply, self._directory, action, *args, **kwargs)
+            return self._sandbox.call(_apply, self._directory, action, args)
         except BrokerError as error:
             raise LabError(str(error)) from None
 
@@ -71,8 +70,8 @@ def _claim(directory: Path, federated: bool) -> tuple[str, str, str | None]:
     return broker.url, broker.address, broker.management_url if federated else None
 
 
-def _apply(directory: Path, action: Callable[..., T], *args: object, **kwargs: object) -> T:
-    return action(_brokers[directory], *args, **kwargs)
+def _apply(directory: Path, action: Callable[..., T], args: tuple[object, ...]) -> T:
+    return action(_brokers[directory], *args)
 
 
 def _manage(broker: Broker, path: str, method: str = "GET", body: object = None) -> Any:

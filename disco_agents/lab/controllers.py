@@ -122,7 +122,7 @@ def configure(
         for end in (cable.a, cable.b)
         if end.node in dpids and (link.rate or link.cost != 1)
     ]
-    config = _merged(config, area.config)
+    config |= _merged(config, area.config)
     if ports:
         by_port: dict[tuple[str, str], dict[str, Any]] = {}
         for port in [*ports, *config.get("ports", ())]:

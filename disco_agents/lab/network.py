@@ -90,7 +90,8 @@ class Network:
         return end
 
     def replug(self, cable: Cable, old: End, new: End, keep_carrier: bool) -> Cable:
-        moved = Cable(*(new if end == old else end for end in (cable.a, cable.b)), cable.rate, cable.delay)
+        a, b = (new if end == old else end for end in (cable.a, cable.b))
+        moved = Cable(a, b, cable.rate, cable.delay)
         if not keep_carrier:
             self.panel.set_carrier([old], False)
         self.panel.unplug(cable)

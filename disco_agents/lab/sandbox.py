@@ -188,8 +188,9 @@ def entry_command(directory: Path, namespace: str | None) -> list[str]:
         pid, _, _ = struct.unpack("3i", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
     user = ["--user", "--preserve-credentials"] if os.geteuid() else []
     host = ["nsenter", f"--net=/run/netns/{namespace}"] if namespace else []
-    enter = ["nsenter", f"--target={pid}", *user, "--mount", "--net", "--pid"]
-    return [*enter, *host, "env", f"--chdir={Path.cwd()}", f"PATH={search_path()}"]
+    # Ctrl-C must end the command, but not the nsenter that waits to reap it.
+    enter = ["env", "--ignore-signal=INT", "nsenter", f"--target={pid}", *user, "--mount", "--net", "--pid"]
+    return [*enter, *host, "env", "--default-signal", f"--chdir={Path.cwd()}", f"PATH={search_path()}"]
 
 
 def _connect(directory: Path) -> socket.socket:

@@ -77,6 +77,13 @@ class Lab(Traffic):
             [*DISCO, *arguments], env={"DISCO_API": self.controller(area).api}, check=check
         )
 
+    def place(self, name: str) -> tuple[str | None, dict[str, str]]:
+        """The namespace and environment for a command on a host, or beside an area's controller."""
+        look_up("host or area", name, {**self.hosts, **self.controllers})
+        if name in self.hosts:
+            return self.network.namespace(name), {}
+        return None, {"DISCO_API": self.controller(name).api}
+
     def ofctl(self, switch: str, command: str, *arguments: object, stdin: str = "") -> str:
         return self.network.ovs.ofctl(self.network.device(switch), command, *arguments, stdin=stdin)
 

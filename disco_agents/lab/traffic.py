@@ -1,5 +1,6 @@
 """What can be done on a lab's hosts: commands, pings, transfers and raw frames."""
 
+import re
 import resource
 import secrets
 import shlex
@@ -49,6 +50,12 @@ class Traffic:
             if (":" in address) == ipv6:
                 return address.partition("/")[0]
         raise LabError(f"Host {host} has no IPv{6 if ipv6 else 4} address. Give it one.")
+
+    def with_addresses(self, command: str) -> str:
+        """Puts addresses for the words that are host names: IPv6 ones if the command has `-6`."""
+        ipv6 = "-6" in command.split()
+        words = re.split(r"([\s;&|]+)", command)
+        return "".join(self.ip(word, ipv6) if word in self.hosts else word for word in words)
 
     def run(
         self, host: str, argv: str | Sequence[object], check: bool = True, timeout: float = 60

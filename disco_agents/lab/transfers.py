@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from disco_agents.lab.errors import LabError, Unmet
 from disco_agents.lab.sandbox import Process
+from disco_agents.lab.waiting import wait_until
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,16 @@ class Transfer:
         self._client = client
         self._seconds = seconds
 
+    def wait_started(self) -> None:
+        wait_until(lambda: "connected to" in self._server.output, 10, "the transfer to start", interval=0.01)
+
     def wait(self) -> TransferResult:
         try:
             self._client.wait(self._seconds + 20)
         except LabError:
             raise Unmet("The transfer stalled.") from None
         finally:
-            self.abort()
+            self.close()
         try:
             report, _ = json.JSONDecoder().raw_decode(self._client.output)
         except ValueError:
@@ -52,6 +56,6 @@ class Transfer:
             datagrams.get("lost_packets", 0),
         )
 
-    def abort(self) -> None:
+    def close(self) -> None:
         self._client.kill()
         self._server.kill()

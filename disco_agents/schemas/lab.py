@@ -6,9 +6,10 @@ from ipaddress import IPv4Address, IPv6Address, ip_interface
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, field_validator, model_validator
+from pydantic_core import ErrorDetails
 
-from disco_agents.schemas.config import Section
+from disco_agents.schemas.config import Config, Section
 from disco_agents.schemas.fields import AreaName, Name
 from disco_agents.schemas.lab_steps import Delay, Entry, Kind, OnLink, Pair, Ping, Step
 from disco_agents.schemas.topology import AreaSpec, HostSpec, LinkSpec, SwitchSpec, Topology
@@ -46,6 +47,30 @@ class Area(Entry):
     switches: tuple[Name, ...] = ()
     parent: Annotated[AreaName | None, Kind.AREA] = None
     config: dict[str, Any] = Field(default_factory=dict)
+
+    @field_validator("config")
+    @classmethod
+    def _suits_a_node(cls, config: dict[str, Any]) -> dict[str, Any]:
+        """Finds now what would stop the controller later. What is missing may yet come from the lab."""
+        for key in ("area", "parent", "secret_file"):
+            if key in config:
+                raise InvalidKey("this does not belong here. The lab sets it, so remove it", key)
+        try:
+            Config.model_validate({"area": "any", "secret": "any", **config})
+        except ValidationError as error:
+            for details in error.errors():
+                if details["type"] != "missing":
+                    raise _config_problem(details) from None
+        return config
+
+
+def _config_problem(details: ErrorDetails) -> InvalidKey:
+    location, cause = details["loc"], details.get("ctx", {}).get("error")
+    if details["type"] == "extra_forbidden":
+        remedy = "Check its spelling" if location[1:] else did_you_mean(str(location[0]), Config.model_fields)
+        return InvalidKey(f"unknown key. {remedy}", *location)
+    problem = str(cause or f"{details['msg']}. Change the value")
+    return InvalidKey(problem, *location, *getattr(cause, "location", ()))
 
 
 class Link(Entry):
