@@ -14,11 +14,14 @@ from starlette.exceptions import HTTPException as RoutingError
 from disco_agents.schemas.api import (
     AgentView,
     AreaView,
+    EventView,
     HostView,
     LinkView,
     NeighbourView,
+    PortStatisticsView,
     StatusView,
     SwitchView,
+    TransitView,
 )
 from disco_agents.schemas.doctor import Finding
 from disco_agents.schemas.trace import Trace
@@ -72,6 +75,18 @@ def create_app(node: "Node") -> FastAPI:
     @app.get("/v1/agents")
     async def agents() -> list[AgentView]:
         return node.report.agents()
+
+    @app.get("/v1/ports")
+    async def ports() -> list[PortStatisticsView]:
+        return node.report.ports()
+
+    @app.get("/v1/transit")
+    async def transit() -> list[TransitView]:
+        return node.report.transit()
+
+    @app.get("/v1/events")
+    async def events() -> list[EventView]:
+        return node.report.events()
 
     @app.get("/v1/trace")
     async def trace(src: str, dst: str) -> Trace:

@@ -19,6 +19,9 @@ class Report(StrEnum):
     LINKS = auto()
     HOSTS = auto()
     AGENTS = auto()
+    PORTS = auto()
+    TRANSIT = auto()
+    EVENTS = auto()
 
 
 def show(
@@ -35,7 +38,7 @@ def show(
     elif report is Report.STATUS:
         _print_status(body)
     elif body:
-        keys = list(body[0])
+        keys = [key for key in body[0] if key != "packets"]  # Too wide for a table.
         headers = [plain(key).replace("_", " ").upper() for key in keys]
         print_table(headers, ([_cell(row.get(key)) for key in keys] for row in body))
     else:

@@ -12,7 +12,7 @@ import networkx as nx
 from disco_agents.schemas.text_file import ConfigError, read_text
 
 _GML_TOKEN = re.compile(
-    r"""(?P<string>"[^"]*") | \#.* | \bmultigraph\s+[01]\b | (?P<start>\bgraph\s*\[)
+    r"""(?P<string>"[^"]*") | \#.* | \b(?:multigraph|key)[ \t]+\d+\b(?!\.) | (?P<start>\bgraph\s*\[)
     | \b(?P<key>area|label|cost)(?P<gap>\s+)(?P<bare>[^\s"\[\]\#]+)""",
     re.VERBOSE,
 )
@@ -43,6 +43,9 @@ def read_graphml(path: Path) -> nx.MultiGraph:
         root = _parse_xml(path)
         for key in root.iterfind("{*}key"):
             key.set("attr.type", "string")
+        # networkx merges parallel edges that share an id, so each gets its own.
+        for number, edge in enumerate(root.iterfind(".//{*}edge")):
+            edge.set("id", f"e{number}")
         graph = nx.parse_graphml(ElementTree.tostring(root, encoding="unicode"), force_multigraph=True)
     except (ElementTree.ParseError, nx.NetworkXError) as error:
         raise ConfigError(path, f"not valid GraphML ({error}). Correct it, or export it again") from None

@@ -29,6 +29,7 @@ from disco_agents.schemas.fields import (
     check_url,
 )
 from disco_agents.schemas.text_file import ConfigError, read_text
+from disco_agents.schemas.thresholds import Thresholds
 from disco_agents.schemas.units import Dpid, Duration, Integer, Rate
 from disco_agents.schemas.yaml_file import InvalidKey, did_you_mean, load_model
 
@@ -36,7 +37,7 @@ __all__ = ["Address", "Config", "ConfigError", "load_config"]
 
 log = logging.getLogger(__name__)
 
-_BUILT_IN_AGENTS = frozenset({"connectivity", "reachability", "monitoring", "reservation"})
+_AGENTS_TO_COME = frozenset({"reservation"})
 _LOCAL_BROKER = "amqp://guest:guest@127.0.0.1:5672/"
 _SHORT_SECRET = 8
 _LAST_PORT = 0xFFFFFF00
@@ -175,6 +176,7 @@ class Config(Section):
     """None stands for every built-in agent. May name a built-in one that this version lacks."""
     ports: tuple[PortConfig, ...] = ()
     hosts: HostsConfig = HostsConfig()
+    thresholds: Thresholds = ()
 
     @field_validator("secret")
     @classmethod
@@ -202,7 +204,7 @@ class Config(Section):
     @field_validator("agents")
     @classmethod
     def _are_known(cls, agents: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
-        known = _installed("agents") | _BUILT_IN_AGENTS if info.context else set(agents)
+        known = _installed("agents") | _AGENTS_TO_COME if info.context else set(agents)
         for index, name in enumerate(agents):
             if name not in known:
                 raise InvalidKey(f"no agent `{name}` is installed. {did_you_mean(name, known)}", index)

@@ -59,6 +59,17 @@ class Report:
     def agents(self):
         return [api.AgentView(name="x", state="running", handled=1, errors=0, dropped=0, last_error=None)]
 
+    def ports(self):
+        unknown = dict.fromkeys(("capacity", "rx_rate", "tx_rate", "load", "dropped", "errors"))
+        return [api.PortStatisticsView(switch=1, port=2, weak=True, raised=[], **unknown)]
+
+    def transit(self):
+        return [api.TransitView(area="b", ingress="1:2", egress="3:4", bandwidth=10, latency_ms=1, age=0)]
+
+    def events(self):
+        port = api.PortView(area="a", switch=1, port=2)
+        return [api.EventView(age=1, name="busy", state="raised", port=port, value=0.9)]
+
     async def trace(self, src, dst):
         if src == "10.0.0.2":
             self.tracing.set()

@@ -5,6 +5,7 @@ import httpx
 import pytest
 
 from disco_agents.api.server import ApiServer
+from disco_agents.cli.show import Report
 from tests.api.conftest import node_at
 
 
@@ -16,7 +17,7 @@ async def client(server):
 
 async def test_every_report_has_a_route(client, node):
     assert (await client.get("/v1/status")).json() == node.report.status().model_dump()
-    for name in ("areas", "neighbours", "switches", "links", "hosts", "agents"):
+    for name in set(Report) - {Report.STATUS}:
         expected = [view.model_dump() for view in getattr(node.report, name)()]
         assert (await client.get(f"/v1/{name}")).json() == expected
     assert (await client.get("/v1/doctor")).json()[0]["check"] == "bus"

@@ -26,8 +26,8 @@ GRAPHML = """\
     <node id="0"><data key="l">Zürich</data></node>
     <node id="1"><data key="l">Genève</data></node>
     <node id="007"><data key="a">0.1</data></node>
-    <edge source="0" target="1"><data key="c">2.0</data></edge>
-    <edge source="1" target="0"/>
+    <edge id="e" source="0" target="1"><data key="c">2.0</data></edge>
+    <edge id="e" source="1" target="0"/>
     <edge source="1" target="1"/>
     <edge source="1" target="007"><data key="c">3</data></edge>
   </graph>
@@ -84,7 +84,8 @@ def test_the_habits_of_the_topology_zoo(load):
         lines [sic]" multigraph 0
         node [ id 0 label "None" Internal 1 ] node [ id 1 label "None" ] node [ id 2 label "None-2" ]
         node [ id 3 label "" Latitude -1.5E1 ]
-        edge [ source 0 target 1 id "e0" LinkLabel "< 10 Gbps" ] edge [ source 0 target 1 id "e1" ] ]""",
+        edge [ source 0 target 1 id "e0" LinkLabel "< 10 Gbps" key 0 ]
+        edge [ source 0 target 1 id "e1" key 0 ] ]""",
         areas=1,
     )
     assert [switch.name for switch in topology.switches] == ["None", "None-3", "None-2", "3"]
