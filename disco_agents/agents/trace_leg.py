@@ -9,7 +9,7 @@ from disco_agents.openflow.rules import CONTROLLER, Cause, Rule, cause_of
 from disco_agents.schemas.paths import Host
 from disco_agents.schemas.trace import Arrival, Hop, Leg, Loss
 
-_RULES = {
+_RULES: dict[Cause | None, str] = {
     Cause.PROBE: "the rule for discovery probes",
     Cause.PORT: "the rule for this kind of port",
     Cause.SOURCE: "the rule for this sender",
@@ -53,12 +53,14 @@ async def follow_in_area(network: Network, arrival: Arrival) -> Leg:
             return lose("the controller does not know this switch")
         if at.end not in network.ports:
             return lose(f"port {at.port} is down")
-        outcome = FlowTables(network.installed_rules(at.switch)).run(frame, at.port)
+        outcome = _run(network, at, frame)
         sent = next((output for output in outcome.outputs if output.port != CONTROLLER), None)
         if sent is None:
             return lose(_why_it_ends(outcome))
         routed = [rule for rule in outcome.hits if cause_of(rule.cookie) is Cause.ROUTE]
         why = _name((routed or outcome.hits)[-1])
+        if outcome.avoided:
+            why += f", on a detour around port {_listed(outcome.avoided)},"
         out = network.ports.get((at.switch, sent.port))
         if out is None:
             return lose(f"{why} leads to port {sent.port}, which is down")
@@ -78,13 +80,21 @@ async def follow_in_area(network: Network, arrival: Arrival) -> Leg:
     return lose(f"it loops: it has come to port {at.port} with the same tags before")
 
 
+def _run(network: Network, at: PortId, frame: bytes) -> Outcome:
+    tables = FlowTables(network.installed_rules(at.switch))
+    return tables.run(frame, at.port, lambda port: (at.switch, port) in network.ports)
+
+
+def _listed(ports: list[int]) -> str:
+    return " and ".join(map(str, dict.fromkeys(ports)))
+
+
 def _is_home(port: Port, host: Host) -> bool:
     return port.border == host.segment if host.segment else port.id == (host.area, host.switch, host.port)
 
 
 def _name(rule: Rule) -> str:
-    cause = cause_of(rule.cookie)
-    return _RULES[cause] if cause in _RULES else f"the rule with the cookie {rule.cookie:#x}"
+    return _RULES.get(cause_of(rule.cookie), f"the rule with the cookie {rule.cookie:#x}")
 
 
 def _whereto(network: Network, port: Port, frame: bytes) -> str:
@@ -103,6 +113,8 @@ def _why_it_ends(outcome: Outcome) -> str:
         if cause_of(rule.cookie) is Cause.LOOKUP:
             return "no route is installed, so it would go to the controller, which looks for one"
         return f"it would go to the controller, by {_name(rule)}"
+    if outcome.avoided:
+        return f"port {_listed(outcome.avoided)} is down, and there is no detour left"
     if outcome.missed is not None:
         return f"no rule in table {outcome.missed} matches, so it is dropped"
     rule = outcome.hits[-1]

@@ -1,6 +1,6 @@
 """Flow tables that run rules on a frame's bytes as Open vSwitch does. No I/O and no clock."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from disco_agents.openflow.rules import (
     TABLE,
     VLAN_PRESENT,
     Action,
+    Failover,
+    Meter,
     Output,
     PopVlan,
     PushVlan,
@@ -30,6 +32,19 @@ _PREREQUISITES = {
     "arp_spa": ("eth_type", (ARP, RARP)),
     "arp_tpa": ("eth_type", (ARP, RARP)),
 }
+_TO_TABLES = (Output(TABLE),)
+_ACTION_SET_ORDER = (PopVlan, PushVlan, SetField, Output)
+
+Liveness = Callable[[int], bool]
+"""Whether a port that a group watches is live."""
+Policer = Callable[[Meter], bool]
+"""Whether a meter lets the frame pass."""
+_Table = dict[tuple[int, int], dict[int, Rule]]
+"""By priority and mask, highest first, and then by value."""
+
+
+def _always(_: object) -> bool:
+    return True
 
 
 class Emission(NamedTuple):
@@ -46,6 +61,8 @@ class Outcome:
     hits: list[Rule] = field(default_factory=list)
     missed: int | None = None
     """The table in which no rule matched."""
+    avoided: list[int] = field(default_factory=list)
+    """The ports that a group passed over because they are not live."""
 
 
 class FlowTables:
@@ -53,7 +70,7 @@ class FlowTables:
 
     def __init__(self, rules: Iterable[Rule] = ()) -> None:
         self._rules: dict[RuleKey, Rule] = {}
-        self._tables: dict[int, dict[tuple[int, int], dict[int, Rule]]] = {}
+        self._tables: dict[int, _Table] = {}
         for rule in rules:
             self.add(rule)
 
@@ -71,8 +88,8 @@ class FlowTables:
         value, mask = match_bits(rule.match)
         self._rules[rule.key] = rule
         table = self._tables.setdefault(rule.table, {})
-        if bucket := table.get((rule.priority, mask)):
-            bucket[value] = rule
+        if rules := table.get((rule.priority, mask)):
+            rules[value] = rule
         else:
             table[rule.priority, mask] = {value: rule}
             self._tables[rule.table] = dict(sorted(table.items(), reverse=True))
@@ -86,52 +103,78 @@ class FlowTables:
         if not table[rule.priority, mask]:
             del table[rule.priority, mask]
 
-    def run(self, frame: bytes, in_port: int) -> Outcome:
+    def run(self, frame: bytes, in_port: int, live: Liveness = _always, admit: Policer = _always) -> Outcome:
         """What becomes of a frame that arrives on a port."""
+        return self.packet_out(frame, _TO_TABLES, in_port, live, admit)
+
+    def packet_out(
+        self,
+        frame: bytes,
+        actions: Sequence[Action],
+        in_port: int,
+        live: Liveness = _always,
+        admit: Policer = _always,
+    ) -> Outcome:
         outcome = Outcome()
         if len(frame) >= _ETHERNET_HEADER:
-            self._pass(Packet(frame, in_port), in_port, outcome)
+            _Pass(self._tables, Packet(frame, in_port), in_port, live, admit, outcome).apply(actions, None)
         return outcome
 
-    def packet_out(self, frame: bytes, actions: Sequence[Action], in_port: int) -> Outcome:
-        outcome = Outcome()
-        if len(frame) >= _ETHERNET_HEADER:
-            self._apply(actions, None, Packet(frame, in_port), in_port, outcome)
-        return outcome
 
-    def _pass(self, packet: Packet, in_port: int, outcome: Outcome) -> None:
-        number: int | None = 0
-        while number is not None:
-            key = packet.key
-            for (_, mask), bucket in self._tables.get(number, {}).items():
-                if (rule := bucket.get(key & mask)) is not None:
-                    break
-            else:
-                outcome.missed = number
-                return
-            outcome.hits.append(rule)
-            if rule.actions:
-                self._apply(rule.actions, rule, packet, in_port, outcome)
-            if rule.metadata:
-                packet.set("metadata", rule.metadata)
-            number = rule.goto
+@dataclass(slots=True)
+class _Pass:
+    tables: dict[int, _Table]
+    packet: Packet
+    in_port: int
+    live: Liveness
+    admit: Policer
+    outcome: Outcome
 
-    def _apply(
-        self, actions: Sequence[Action], rule: Rule | None, packet: Packet, in_port: int, outcome: Outcome
-    ) -> None:
+    def apply(self, actions: Sequence[Action], rule: Rule | None) -> None:
+        packet = self.packet
         for action in actions:
             if isinstance(action, Output):
                 if action.port == TABLE:
-                    self._pass(packet, in_port, outcome)
-                elif action.port != in_port or action.port == CONTROLLER:
-                    port = in_port if action.port == IN_PORT else action.port
-                    outcome.outputs.append(Emission(port, bytes(packet), rule))
+                    self._look_up()
+                elif action.port != self.in_port or action.port == CONTROLLER:
+                    port = self.in_port if action.port == IN_PORT else action.port
+                    self.outcome.outputs.append(Emission(port, packet.emit(), rule))
             elif isinstance(action, SetField):
                 packet.set(action.name, action.value)
             elif isinstance(action, PushVlan):
                 packet.push()
-            else:
+            elif isinstance(action, PopVlan):
                 packet.pop()
+            else:
+                self._fail_over(action, rule)
+
+    def _look_up(self) -> None:
+        number: int | None = 0
+        while number is not None:
+            key = self.packet.key
+            for (_, mask), rules in self.tables.get(number, {}).items():
+                if (rule := rules.get(key & mask)) is not None:
+                    break
+            else:
+                self.outcome.missed = number
+                return
+            self.outcome.hits.append(rule)
+            if rule.meter and not self.admit(rule.meter):
+                return
+            if rule.actions:
+                self.apply(rule.actions, rule)
+            if rule.metadata:
+                self.packet.set("metadata", rule.metadata)
+            number = rule.goto
+
+    def _fail_over(self, group: Failover, rule: Rule | None) -> None:
+        for bucket in group.buckets:
+            if self.live(bucket.watch):
+                before = self.packet.key, self.packet.tags
+                self.apply(bucket.actions, rule)
+                self.packet.key, self.packet.tags = before
+                return
+            self.outcome.avoided.append(bucket.watch)
 
 
 def objection(rule: Rule) -> str | None:
@@ -162,6 +205,8 @@ def _objection_to_actions(actions: Sequence[Action], tags: int) -> str | None:
             return "it pops a tag that it does not match, or pushes a third"
         if action == Output(TABLE):
             return "only a packet-out can send a frame to the tables"
+        if isinstance(action, Failover) and not all(_is_action_set(b.actions) for b in action.buckets):
+            return "a bucket must pop, push, set and output in this order, and only set more than once"
         if isinstance(action, SetField):
             if action.name not in _SETTABLE or action.value >> WIDTHS[action.name]:
                 return f"{action.name} cannot be set to {action.value:#x}"
@@ -170,3 +215,14 @@ def _objection_to_actions(actions: Sequence[Action], tags: int) -> str | None:
             if action.name == "vlan_vid" and not action.value & VLAN_PRESENT:
                 return "a new vlan_vid needs the bit that marks a tag as present"
     return None
+
+
+def _is_action_set(actions: Sequence[Action]) -> bool:
+    """A switch would silently reorder or leave out anything else."""
+    kinds = [type(action) for action in actions]
+    return kinds == [
+        kind
+        for kind in _ACTION_SET_ORDER
+        if kind in kinds
+        for _ in range(kinds.count(kind) if kind is SetField else 1)
+    ]

@@ -52,49 +52,47 @@ def match_bits(match: Match) -> tuple[int, int]:
 class Packet:
     """The headers are read once. So popping a tag does not reveal a second one, nor what follows it."""
 
-    __slots__ = ("_arrived", "_frame", "_tags", "key")
+    __slots__ = ("_arrived", "_frame", "key", "tags")
 
     def __init__(self, frame: bytes, in_port: int) -> None:
         self._frame = frame
-        self._tags: tuple[Tag, ...] = ()
+        self.tags: tuple[Tag, ...] = ()
         key = int.from_bytes(frame[:12]) << _AT["eth_src"] | in_port << _AT["in_port"]
         if frame[12:14] in _TAG_TYPES and len(frame) >= 18:
             tci = int.from_bytes(frame[14:16]) | VLAN_PRESENT
-            self._tags = ((frame[12:14], tci),)
+            self.tags = ((frame[12:14], tci),)
             self.key = key | tci | _payload_key(frame[16:])
         else:
             self.key = key | _payload_key(frame[12:])
-        self._arrived = self._tags
+        self._arrived = self.tags
 
     def push(self) -> None:
         # A pass has room for two tags; a third pushes out the innermost.
-        self._retag(((_TAG_TYPES[0], VLAN_PRESENT), *self._tags[:1]))
+        self._retag(((_TAG_TYPES[0], VLAN_PRESENT), *self.tags[:1]))
 
     def pop(self) -> None:
-        self._retag(self._tags[1:])
+        self._retag(self.tags[1:])
 
     def set(self, name: str, new: int | tuple[int, int]) -> None:
         value, mask = field_bits(name, new)
-        if mask & _TCI:
-            kind, tci = self._tags[0] if self._tags else (_TAG_TYPES[0], VLAN_PRESENT)
-            self._retag(((kind, tci & ~mask | value), *self._tags[1:]))
-        else:
+        if not mask & _TCI:
             self.key = self.key & ~mask | value
+        elif self.tags or name == "vlan_vid":
+            kind, tci = self.tags[0] if self.tags else (_TAG_TYPES[0], VLAN_PRESENT)
+            self._retag(((kind, tci & ~mask | value), *self.tags[1:]))
 
     def _retag(self, tags: tuple[Tag, ...]) -> None:
-        self._tags = tags
+        self.tags = tags
         self.key = self.key & ~_TCI | (tags[0][1] if tags else 0)
 
-    def __bytes__(self) -> bytes:
-        tags, rest = self._tags, 12
-        if self._arrived and tags[-1:] == self._arrived:
-            tags = tags[:-1]  # An untouched tag keeps its drop-eligible bit.
-        elif self._arrived:
-            rest = 16
+    def emit(self) -> bytes:
+        """The frame's own tag keeps its drop-eligible bit until the first output that changes the tag."""
+        if self._arrived and self.tags[-1:] != self._arrived:
+            self._frame, self._arrived = self._frame[:12] + self._frame[16:], ()
         head = (self.key >> _AT["eth_src"] & (1 << 96) - 1).to_bytes(12)
-        for kind, tci in tags:
+        for kind, tci in self.tags[:-1] if self._arrived else self.tags:
             head += kind + (tci & ~VLAN_PRESENT).to_bytes(2)
-        return head + self._frame[rest:]
+        return head + self._frame[12:]
 
 
 @lru_cache(maxsize=1024)

@@ -35,10 +35,12 @@ class Fabric:
         raise ValueError(f"there is no switch, bridge or host named {name}")
 
     def add_link(
-        self, a: str, b: str, *, cost: int = 1, delay: float = 0.0, rate: int | None = None
+        self, a: str, b: str, *, cost: int = 1, delay: float = 0.0, rate: int | None = None, bfd: bool = False
     ) -> Cable:
         """On new ports. A cost is configuration, so a running node sees it only after a restart."""
-        cable = Cable(self.device(a).port(), self.device(b).port(), cost=cost, delay=delay, rate=rate)
+        cable = Cable(
+            self.device(a).port(), self.device(b).port(), cost=cost, delay=delay, rate=rate, bfd=bfd
+        )
         self.cables.append(cable)
         return cable
 
@@ -57,6 +59,13 @@ class Fabric:
     def repair(self, a: str, b: str) -> None:
         for cable in self.between(a, b):
             cable.repair()
+
+    def fail_switch(self, name: str) -> None:
+        """A power cut: the switch loses its rules, its controller and the carrier on every cable."""
+        self.switches[name].set_power(False)
+
+    def restore_switch(self, name: str) -> None:
+        self.switches[name].set_power(True)
 
     def add_host(self, spec: HostSpec, *, vlan: int | None = None, silent: bool = False) -> Host:
         host = self.hosts[spec.name] = Host(spec.name, self.scheduler, spec.mac, spec.addresses)

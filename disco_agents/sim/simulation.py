@@ -153,7 +153,7 @@ class Simulation(Fabric):
     async def _dial(self, area: str, node: Node, process: Process) -> None:
         while node.switches is not None:
             for switch in self._switches_of(area):
-                if switch.connection is None and switch.redials:
+                if switch.connection is None and switch.redials and switch.powered:
                     switch.connect(node.switches, process)
             await asyncio.sleep(_REDIAL_INTERVAL)
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from disco_agents.openflow.datapath import (
@@ -15,7 +16,7 @@ from disco_agents.openflow.datapath import (
     SwitchListener,
 )
 from disco_agents.openflow.model import TABLES, FlowTables, Outcome, objection
-from disco_agents.openflow.rules import CONTROLLER, COOKIE_MARK, COOKIE_MASK, Action, Rule, RuleKey
+from disco_agents.openflow.rules import CONTROLLER, COOKIE_MARK, COOKIE_MASK, Action, Meter, Rule, RuleKey
 from disco_agents.sim.clock import Process
 from disco_agents.sim.wire import Device, Port, Scheduler, Trail
 
@@ -42,6 +43,8 @@ class Switch(Device):
         """Rules added, replaced or deleted so far."""
         self.packet_ins = 0
         self._counters: dict[RuleKey, tuple[int, int]] = {}
+        self._meters: dict[int, tuple[float, float]] = {}
+        """By id: the bits that it has in hand, and since when."""
 
     def connect(self, listener: SwitchListener, process: Process | None = None) -> None:
         self.disconnect()
@@ -52,6 +55,16 @@ class Switch(Device):
         if self.connection:
             self.connection.close()
 
+    def set_power(self, on: bool) -> None:
+        """Without power it forgets its rules, and its cables have no carrier."""
+        self.powered = on
+        if not on:
+            self.disconnect()
+            self.wipe()
+        for port in self.ports.values():
+            if port.cable:
+                port.cable.review()
+
     def wipe(self) -> None:
         """Deletes every rule behind the controller's back."""
         self.write((), list(self.tables))
@@ -61,7 +74,7 @@ class Switch(Device):
     def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
         self.writes += len(add) + len(delete)
         refusals = []
-        for rule in add:
+        for rule in add if self.powered else ():
             full = self.capacity is not None and len(self.tables) >= self.capacity
             if reason := "the table is full" if full and rule.key not in self.tables else objection(rule):
                 refusals.append(Refusal(rule, reason))
@@ -83,17 +96,30 @@ class Switch(Device):
         }
 
     def packet_out(self, frame: bytes, actions: Sequence[Action], in_port: int) -> None:
-        self._emit(self.tables.packet_out(frame, actions, in_port), in_port, len(frame), ())
+        outcome = self.tables.packet_out(frame, actions, in_port, self._live, partial(self._admit, frame))
+        self._emit(outcome, in_port, len(frame), ())
 
     def receive(self, port: Port, frame: bytes, trail: Trail) -> None:
-        self._emit(self.tables.run(frame, port.number), port.number, len(frame), trail)
+        outcome = self.tables.run(frame, port.number, self._live, partial(self._admit, frame))
+        self._emit(outcome, port.number, len(frame), trail)
 
     def preview(self, port: Port, frame: bytes) -> list[tuple[int, bytes]]:
-        return [(out.port, out.frame) for out in self.tables.run(frame, port.number).outputs]
+        return [(out.port, out.frame) for out in self.tables.run(frame, port.number, self._live).outputs]
 
     def carrier_changed(self, port: Port) -> None:
         if self.connection:
             self.connection.tell(self.connection.port_changed, _describe(port))
+
+    def _live(self, number: int) -> bool:
+        return number in self.ports and self.ports[number].up
+
+    def _admit(self, frame: bytes, meter: Meter) -> bool:
+        """A token bucket. As in Open vSwitch it starts full, and by default holds a second's worth."""
+        now, size, bits = self.scheduler.loop.time(), meter.burst or meter.rate, 8 * len(frame)
+        tokens, since = self._meters.get(meter.id, (size, now))
+        tokens = min(size, tokens + (now - since) * meter.rate)
+        self._meters[meter.id] = (tokens - bits if tokens >= bits else tokens), now
+        return tokens >= bits
 
     def _emit(self, outcome: Outcome, in_port: int, size: int, trail: Trail) -> None:
         for rule in outcome.hits:

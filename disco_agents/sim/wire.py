@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 TRANSIT_TIME = 50e-6
 """Seconds that a frame needs over any cable, on top of the cable's own delay."""
+BFD_TIME = 0.03
 
 Trail = tuple[tuple["Port", bytes], ...]
 """Each port at which a frame has arrived so far, with the bytes that it had there."""
@@ -56,6 +57,7 @@ class Device:
         self.name = name
         self.scheduler = scheduler
         self.ports: dict[int, Port] = {}
+        self.powered = True
 
     def port(self, number: int | None = None) -> "Port":
         """That port, made if need be; without a number, a new one."""
@@ -72,7 +74,7 @@ class Device:
         return []
 
     def carrier_changed(self, port: "Port") -> None:
-        """Called after the change."""
+        """Called after a port has gone up or down."""
 
 
 @dataclass(eq=False, slots=True, repr=False)
@@ -90,7 +92,7 @@ class Port:
 
     @property
     def up(self) -> bool:
-        return self.cable is not None and self.cable.carrier
+        return self.cable is not None and self.cable.live
 
     @property
     def peer(self) -> "Port | None":
@@ -117,15 +119,27 @@ class Port:
 
 
 class Cable:
-    """`delay` (seconds) and `loss` (0 to 1) hold for each direction, and can be changed at any time."""
+    """`delay` (seconds), `loss` (0 to 1) and `bfd` can be changed at any time."""
 
     def __init__(
-        self, a: Port, b: Port, *, cost: int = 1, delay: float = 0.0, rate: int | None = None
+        self,
+        a: Port,
+        b: Port,
+        *,
+        cost: int = 1,
+        delay: float = 0.0,
+        rate: int | None = None,
+        bfd: bool = False,
     ) -> None:
         self.a, self.b = a, b
         self.cost, self.delay, self.rate = cost, delay, rate
         self.loss = 0.0
-        self.carrier = self.intact = False
+        self.bfd = bfd
+        """Its ends notice a silent cut, and its repair, after BFD_TIME."""
+        self.carrier = self.intact = self.live = False
+        self._severed = self._dark = True
+        self._hellos_arrive = True
+        self._changes = 0
         self.plug(a, b)
 
     def __repr__(self) -> str:
@@ -133,12 +147,12 @@ class Cable:
 
     def cut(self, *, silent: bool = False) -> None:
         """After a silent cut both ends still see a carrier."""
-        self.intact = False
-        self._set_carrier(silent)
+        self._severed, self._dark = True, not silent
+        self.review()
 
     def repair(self) -> None:
-        self.intact = True
-        self._set_carrier(True)
+        self._severed = self._dark = False
+        self.review()
 
     def unplug(self) -> None:
         self.cut()
@@ -156,8 +170,22 @@ class Cable:
         a.cable = b.cable = self
         self.repair()
 
-    def _set_carrier(self, carrier: bool) -> None:
-        if carrier != self.carrier:
-            self.carrier = carrier
+    def review(self) -> None:
+        """To be called when the cable or the power at one of its ends has changed."""
+        powered = self.a.device.powered and self.b.device.powered
+        self.carrier, self.intact = powered and not self._dark, powered and not self._severed
+        self._changes += 1
+        if self.bfd:
+            self.a.device.scheduler.after(BFD_TIME, self._detect, self._changes)
+        self._report()
+
+    def _detect(self, change: int) -> None:
+        if change == self._changes:
+            self._hellos_arrive = self.intact
+            self._report()
+
+    def _report(self) -> None:
+        if (live := self.carrier and (self._hellos_arrive or not self.bfd)) != self.live:
+            self.live = live
             for port in (self.a, self.b):
                 port.device.carrier_changed(port)

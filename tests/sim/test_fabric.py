@@ -8,7 +8,10 @@ from disco_agents.openflow.datapath import SwitchError
 from disco_agents.openflow.rules import (
     CONTROLLER,
     TABLE,
+    Bucket,
     Cause,
+    Failover,
+    Meter,
     Output,
     PopVlan,
     PushVlan,
@@ -145,3 +148,53 @@ async def test_a_controller_sees_frames_counters_ports_and_refusals():
         ("disconnected",),
     ]
     assert list(switch.tables) == [punt]
+
+
+def protected_triangle():
+    """A sends to B directly or else through C."""
+    fabric = Fabric(network({"a": "ABC"}, "AB AC CB"))
+    group = Failover((Bucket(1, (Output(1),)), Bucket(2, (Output(2),))))
+    for name, action in (("A", group), ("B", Output(3)), ("C", Output(2))):
+        fabric.switches[name].write([Rule(0, 0, (), COOKIE, (action,))], [])
+    return fabric
+
+
+@pytest.mark.parametrize(
+    ("silent", "bfd", "at_once", "later"),
+    [(False, False, "ACB", "ACB"), (True, False, None, None), (True, True, None, "ACB")],
+)
+@simulated
+async def test_a_group_fails_over_when_the_switch_can_notice(silent, bfd, at_once, later):
+    fabric = protected_triangle()
+    fabric.cables[0].bfd = bfd
+    fabric.cut("A", "B", silent=silent)
+    assert fabric.walk("hA", "hB") == (at_once and list(at_once))
+    await asyncio.sleep(0.031)
+    assert fabric.walk("hA", "hB") == (later and list(later))
+    assert await fabric.broadcast("hA") == ({"hB": 1} if later else {})
+    fabric.repair("A", "B")
+    await asyncio.sleep(0.031)
+    assert fabric.walk("hA", "hB") == ["A", "B"]
+
+
+@simulated
+async def test_a_failed_switch_returns_empty_and_a_cut_cable_stays_cut():
+    fabric = protected_triangle()
+    fabric.cut("A", "B")
+    fabric.fail_switch("B")
+    assert not fabric.switches["C"].ports[2].up
+    fabric.restore_switch("B")
+    assert [port.up for port in fabric.switches["B"].ports.values()] == [False, True, True]
+    assert len(fabric.switches["B"].tables) == 0
+
+
+@simulated
+async def test_a_meter_passes_its_burst_and_then_its_rate():
+    fabric = hubs("AB", "AB")
+    meter = Meter(1, rate=80_000, burst=8000)
+    fabric.switches["A"].write([Rule(0, 0, (), COOKIE, (Output(1),), meter=meter)], [])
+    for _ in range(1000):
+        fabric.send("hA", bytes(100))
+        await asyncio.sleep(0.001)
+    assert len(fabric.hosts["hB"].received) == pytest.approx(10 + 100, abs=1)
+    assert fabric.walk("hA", "hB") == ["A", "B"]
