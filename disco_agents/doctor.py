@@ -37,6 +37,10 @@ async def examine(
     if config.openflow and not datapaths:
         remedy = f"Point the switches at {config.openflow.listen}, with OpenFlow 1.3."
         findings.append(Finding(check="switches", ok=False, detail="no switch is connected", remedy=remedy))
+    needs_monitoring = config.thresholds or any(entry.weak for entry in config.ports)
+    if needs_monitoring and all(agent.name != "monitoring" for agent in agents):
+        detail = "`thresholds` and `weak` have no effect without the monitoring agent"
+        findings.append(Finding(check="monitoring", ok=False, detail=detail, remedy="Add it to `agents`."))
     return findings
 
 

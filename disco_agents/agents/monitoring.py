@@ -35,9 +35,9 @@ class Monitoring(Agent):
         await quality.measure()
         self._alarms.review()
         self.network.emit(QualityMeasured())
-        transit = measure_transit(self.network)
-        self._keep(self.area, transit)
-        self.publish(self._topic, transit, periodic=True)
+        if transit := await measure_transit(self.network):
+            self._keep(self.area, transit)
+            self.publish(self._topic, transit, periodic=True)
 
     @on_message("monitoring.*.bandwidth.2s")
     @on_message("{area}.monitoring.*")

@@ -1,5 +1,6 @@
 """Bandwidth and latency between an area's borders, along the ways that routing takes through it."""
 
+import asyncio
 import math
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from disco_agents.schemas.monitoring import Transit
 class _Way(NamedTuple):
     """One unknown part makes the whole unknown."""
 
-    bandwidth: float | None = math.inf
-    latency: float | None = 0.0
+    bandwidth: float | None
+    latency: float | None
 
     def then(self, rest: "_Way") -> "_Way":
         return _Way(
@@ -21,32 +22,37 @@ class _Way(NamedTuple):
         )
 
 
-def measure_transit(network: Network) -> Transit:
+_NO_WAY = math.inf, _Way(None, None)
+
+
+async def measure_transit(network: Network) -> Transit | None:
+    """Lets other work in between borders, as a large area takes long. None if the topology changes."""
+    ports, links = network.ports, network.paths.interior.links
     ends: dict[str, list[End]] = {}
-    for end, port in network.ports.items():
+    for end, port in ports.items():
         if border := port.border:
             ends.setdefault(border, []).append(end)
     borders = sorted(ends)
-    switches = {switch for on_border in ends.values() for switch, _ in on_border} if len(ends) > 1 else ()
-    towards = {switch: _ways_towards(network, switch) for switch in switches}
-    entering = {end: _link(network, end, 0.5, inwards=True) for border in borders for end in ends[border]}
-    leaving = {end: _link(network, end, 0.5) for end in entering}
-    interior = network.paths.interior
-
-    def between(first: str, last: str) -> _Way:
-        """An area may have several ports on a bridged segment. The nearest two carry the traffic."""
-        choices = [
-            (interior.distances[interior.index[ingress[0]], interior.index[egress[0]]], ingress, egress)
-            for ingress in ends[first]
-            for egress in ends[last]
-            if first != last and ingress[0] in towards[egress[0]]
-        ]
-        if not choices:
-            return _Way(None, None)
-        _, ingress, egress = min(choices)
-        return entering[ingress].then(towards[egress[0]][ingress[0]]).then(leaving[egress])
-
-    rows = [[between(first, last) for last in borders] for first in borders]
+    outwards = {
+        end: _link(network, end, 0.5 if port.border else 1.0) for end, port in ports.items() if port.peers
+    }
+    inwards = {end: _link(network, end, 0.5, inwards=True) for border in borders for end in ends[border]}
+    columns = []
+    for last in borders:
+        best: dict[str, tuple[float, _Way]] = {}
+        for egress in ends[last]:
+            onward = _ways_out(network, egress, outwards)
+            for first in borders:
+                for ingress in ends[first]:
+                    # Of an area's several ports on a bridged segment, the nearest carries the traffic.
+                    distance, way = onward.get(ingress[0], _NO_WAY)
+                    if first != last and distance < best.get(first, _NO_WAY)[0]:
+                        best[first] = distance, inwards[ingress].then(way)
+        columns.append([best.get(first, _NO_WAY)[1] for first in borders])
+        await asyncio.sleep(0)
+        if network.ports is not ports or network.paths.interior.links is not links:
+            return None
+    rows = list(zip(*columns, strict=True))
     return Transit(
         borders=borders,
         bandwidth=[[None if way.bandwidth is None else round(way.bandwidth) for way in row] for row in rows],
@@ -54,12 +60,14 @@ def measure_transit(network: Network) -> Transit:
     )
 
 
-def _ways_towards(network: Network, goal: int) -> dict[int, _Way]:
-    ways = {goal: _Way()}
-    hops = network.paths.interior.hops_towards(goal)
-    for switch, hop in sorted(hops.items(), key=lambda item: item[1].depth):
-        end = switch, hop.port
-        ways[switch] = _link(network, end, 1.0).then(ways[network.ports[end].peers[0].switch])
+def _ways_out(network: Network, egress: End, outwards: dict[End, _Way]) -> dict[int, tuple[float, _Way]]:
+    """From each switch that can reach `egress`: routing's distance, and the way."""
+    interior, goal = network.paths.interior, egress[0]
+    distances = interior.distances[interior.index[goal]].tolist()
+    ways = {goal: (0.0, outwards[egress])}
+    for switch, hop in sorted(interior.hops_towards(goal).items(), key=lambda item: item[1].depth):
+        _, rest = ways[network.ports[switch, hop.port].peers[0].switch]
+        ways[switch] = distances[interior.index[switch]], outwards[switch, hop.port].then(rest)
     return ways
 
 

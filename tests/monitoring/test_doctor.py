@@ -61,3 +61,10 @@ async def test_a_lost_broker_and_a_broken_driver_are_findings():
         for diagnose, expected in ((crash, "failed"), (asyncio.Event().wait, "did not finish")):
             sim.nodes["a"].messenger.driver.diagnose = diagnose
             assert expected in (await failures(sim))["bus"]
+
+
+@simulated
+async def test_thresholds_that_nothing_applies_are_named():
+    settings = {"agents": [], "thresholds": [{"name": "slow", "metric": "latency", "above": "20ms"}]}
+    async with Simulation(configured({"a": "A"}, "", a=settings)) as sim:
+        assert set(await failures(sim)) == {"monitoring"}

@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from disco_agents.schemas.monitoring import Transit
 from disco_agents.sim.simulation import Simulation
 from tests.monitoring.support import ages, configured, link, stream, until
 from tests.sim.support import simulated
@@ -132,3 +133,13 @@ async def test_under_a_parent_only_the_parent_hears_and_it_forgets_the_silent(fe
         await asyncio.sleep(20)
         assert ages(sim, "top.1")["c"] >= 20 > 2.1 > ages(sim, "top.1")["a"]
         await until(lambda: "c" not in ages(sim, "top.1"), 45)
+
+
+@simulated
+async def test_a_malformed_report_is_ignored():
+    async with Simulation(configured({"a": "A", "b": "B"}, "AB", b={"agents": []})) as sim:
+        square = Transit(borders=["x", "y"], bandwidth=[[None, 1], [2, None]], latency=[[None, 0], [0, None]])
+        for report in (square, square.model_copy(update={"bandwidth": [[7]]})):
+            sim.nodes["b"].messenger.publish("monitoring.b.bandwidth.2s", report)
+            await asyncio.sleep(1)
+            assert [view.bandwidth for view in sim.nodes["a"].report.transit()] == [1, 2]
