@@ -164,7 +164,7 @@ class Federation:
             if re.fullmatch(name_pattern(self._config.area, None), name):
                 self._removals.setdefault(name, now + LEFTOVER_GRACE)
         for progress in self._links.values():
-            progress.installed, progress.last_good = False, now
+            progress.installed, progress.run = False, None
         self._surveyed = True
 
     async def _tend(self, link: Link, upstream: object, status: dict[str, Any] | None, now: float) -> None:
@@ -189,16 +189,17 @@ class Federation:
                 self._health.fails(link.check, link.explain(None))
         elif status.get("status") == "running":
             progress.last_good = now
-            self._health.works(
-                link.check, {link.check: f"The link from {link.sender} at {link.address} runs."}
-            )
             if progress.run != (run := (status.get("local_connection"), status.get("timestamp"))):
                 await self._notice_loop(link)
                 progress.run = run
                 self._ready()
+            self._health.works(
+                link.check, {link.check: f"The link from {link.sender} at {link.address} runs."}
+            )
         elif status.get("status") != "starting" or (
             # Between its attempts a failing link is "starting" again, which says nothing new.
-            now > progress.last_good + _START_PATIENCE and not self._health.is_failing(link.check)
+            (progress.run or now > progress.last_good + _START_PATIENCE)
+            and not self._health.is_failing(link.check)
         ):
             self._health.fails(link.check, link.explain(status))
 

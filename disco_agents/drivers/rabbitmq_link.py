@@ -71,7 +71,7 @@ class Link:
             files = tls or BrokerTls()
             paths = {"cacertfile": files.ca, "certfile": files.cert, "keyfile": files.key}
             options |= {option: path.absolute() for option, path in paths.items() if path}
-            options |= {"verify": "verify_peer", "server_name_indication": self.address.host}
+            options["verify"] = "verify_peer"
         return {
             "uri": f"{url}?{urlencode(options, quote_via=quote)}",
             "exchange": EXCHANGE,

@@ -39,6 +39,14 @@ async def until(condition, timeout=30, interval=0.02):
     return result
 
 
+async def passing(driver, *checks):
+    """The doctor's findings, once all of `checks` pass."""
+    async with asyncio.timeout(30):
+        while not set(checks) <= {finding.check for finding in await driver.diagnose() if finding.ok}:
+            await asyncio.sleep(0.02)
+    return await driver.diagnose()
+
+
 def warnings(caplog):
     return [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
 
@@ -88,7 +96,8 @@ class Proxy:
         self.accepted = 0
         self.refusing = False
         self._target = (host, port)
-        self._silent = False
+        self._passable = asyncio.Event()
+        self._passable.set()
         self._era = 0
         self._writers = []
         self._tasks = set()
@@ -99,6 +108,7 @@ class Proxy:
 
     async def stop(self):
         self._server.close()
+        self.heal()
         self.reset()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
@@ -111,12 +121,12 @@ class Proxy:
             writer.transport.abort()
 
     def go_silent(self):
-        """Today's connections never carry a byte again, and neither end is told."""
-        self._silent = True
+        """Today's connections never carry a byte again, and neither end is told. New ones wait."""
+        self._passable.clear()
         self._era += 1
 
     def heal(self):
-        self._silent = False
+        self._passable.set()
 
     def drop_clients(self):
         """The clients see their connections end, while the server believes in them."""
@@ -129,9 +139,8 @@ class Proxy:
         self.accepted += 1
         self._tasks.add(asyncio.current_task())
         self._writers.append(writer)
+        await self._passable.wait()
         era = self._era
-        if self._silent:
-            return
         try:
             if self.refusing:
                 raise ConnectionRefusedError

@@ -10,7 +10,7 @@ from disco_agents.drivers.rabbitmq import RabbitMQDriver
 from disco_agents.lab.broker import HOST
 from disco_agents.messenger.messenger import Messenger
 from disco_agents.messenger.neighbours import Neighbour
-from tests.drivers.support import CHILD_PERMISSIONS, until
+from tests.drivers.support import CHILD_PERMISSIONS, passing, until
 
 pytestmark = pytest.mark.real
 
@@ -68,7 +68,8 @@ def network(three, start):
         areas = [await start(site.federated(name)) for name, site in three.items()]
         for area in areas:
             area.sees(**{peer: three[peer].address for peer in cables[area.name]})
-        await until(lambda: all(n.state == "up" for area in areas for n in area.messenger.neighbours()))
+        for area in areas:
+            await passing(area.messenger.driver, *(f"link from {peer}" for peer in cables[area.name]))
         return areas
 
     return make
@@ -98,7 +99,6 @@ def crossings(three):
 )
 async def test_every_message_arrives_once_and_crosses_only_two_links(three, network, cables):
     areas = await network(**cables)
-    await until(lambda: len(three["b"].get("federation-links")) == 2)
     await agree(areas, ready=1)
     for number in range(BURST):
         for area in areas:
@@ -109,14 +109,18 @@ async def test_every_message_arrives_once_and_crosses_only_two_links(three, netw
     await agree(areas, ready=2)
     for area in areas:
         assert set(area.heard.values()) == {1}
-    # Each sender's burst must cross two links. Keep-alives and digests add far less than one burst.
-    async with asyncio.timeout(30):
-        while (counts := await asyncio.to_thread(crossings, three)).total() < 6 * BURST:
-            await asyncio.sleep(0.2)
-    await asyncio.sleep(1)  # Two rounds of the brokers' statistics, in which a redundant copy would show.
+    # Statistics lag. Keep-alives move every counter, so two moves of each take them past the bursts.
     counts = await asyncio.to_thread(crossings, three)
+    async with asyncio.timeout(30):
+        for _ in range(2):
+            before = counts
+            while any(counts[link] == before[link] for link in before):
+                await asyncio.sleep(0.1)
+                counts = await asyncio.to_thread(crossings, three)
+    # Three bursts cross two links each. Keep-alives and digests add far less than one burst.
     assert len(counts) == sum(map(len, cables.values()))
-    assert sorted(count // BURST for count in counts.values() if count >= BURST) == [1, 1, 2, 2]
+    assert sorted(count // BURST for count in counts.values() if count >= BURST) == [1, 1, 2, 2], counts
+    print(counts)
     assert all(count % BURST < BURST / 2 for count in counts.values())
 
 

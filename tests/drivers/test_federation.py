@@ -1,6 +1,5 @@
 """The RabbitMQ driver's federation links, between real brokers and with the least permissions."""
 
-import asyncio
 import re
 
 import pytest
@@ -17,6 +16,7 @@ from tests.drivers.support import (
     PEER_PERMISSIONS,
     login,
     make_certificates,
+    passing,
     until,
     warnings,
 )
@@ -54,17 +54,9 @@ def link_queues(site):
     return [queue for queue in site.get("queues") if queue["name"].startswith("federation")]
 
 
-async def checks(client, *names):
-    """The doctor's findings, once all of `names` pass."""
-    async with asyncio.timeout(30):
-        while not set(names) <= {finding.check for finding in await client.driver.diagnose() if finding.ok}:
-            await asyncio.sleep(0.02)
-    return await client.driver.diagnose()
-
-
 async def test_only_the_links_topic_crosses_and_unpairing_leaves_nothing(two, linked):
     a, b = await linked()
-    findings = await checks(a, "broker", "permissions", "plug-ins", "federation", "link from b")
+    findings = await passing(a.driver, "broker", "permissions", "plug-ins", "federation", "link from b")
     assert all(finding.ok for finding in findings)
     for topic in (B_TO_A, "general.x.y", link_topic("a", "c"), link_topic("b", "a")):
         b.driver.send(topic, b"first")
@@ -95,7 +87,7 @@ async def test_after_a_crash_only_our_stale_links_go(two, linked, connect, monke
     await b.reach(crashed, B_TO_A)
     wanted, [running] = objects(home), home.get("federation-links")
     crashed.driver.pair(Peer("gone", two[1].address))
-    await checks(crashed, "link from gone")
+    await passing(crashed.driver, "link from gone")
     with monkeypatch.context() as patch:
         patch.setattr(rabbitmq_federation, "STOP_TIMEOUT", 0)
         await crashed.driver.stop()
@@ -180,7 +172,7 @@ async def test_a_peer_on_our_own_broker_needs_no_link(sites, connect, host):
     a, b = await connect(site.federated("a")), await connect(site.federated("b"))
     a.driver.subscribe(B_TO_A)
     a.driver.pair(Peer("b", host and (host, site.broker.port)))
-    await checks(a, "federation", *(["link from b"] if host == "localhost" else []))
+    await passing(a.driver, "federation", *(["link from b"] if host == "localhost" else []))
     await until(lambda: not site.names(UPSTREAMS))
     b.driver.send(B_TO_A, b"once")
     await b.reach(a, B_TO_A)
