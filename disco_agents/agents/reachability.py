@@ -54,7 +54,8 @@ class _Feed:
 
     def measure(self, name: str) -> None:
         if hosts := self.at_anchor.get(name):
-            if anchor := self._paths.anchor(*next(iter(hosts.values()))):
+            # A segment's hosts may come from several areas, and one of those may have just withdrawn.
+            if anchor := next(filter(None, (self._paths.anchor(*found) for found in hosts.values())), None):
                 self._anchors.put(name, self._paths.overlay(self._reader).anchor(anchor))
             else:
                 self._anchors.delete(name)

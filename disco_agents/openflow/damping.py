@@ -10,7 +10,7 @@ from disco_agents.schemas.paths import Host
 log = logging.getLogger(__name__)
 
 _DAMPING_TIME = 10.0
-_MOST_TAKEOVERS = 8
+_MOST_TAKEOVERS = 12  # A host that really moves, even once a second, stays below this.
 _WATCHED_CONTESTS = 1024
 
 

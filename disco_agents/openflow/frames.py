@@ -30,6 +30,10 @@ class Frame:
     """The address that an ordinary request asks for: never that of a probe or an announcement."""
 
     @property
+    def multicast(self) -> bool:
+        return bool(int(self.destination[:2], 16) & 1)
+
+    @property
     def vlan(self) -> int:
         return int.from_bytes(self.tag[2:]) & 0xFFF
 

@@ -16,6 +16,12 @@ from disco_agents.schemas.paths import MAX_ADDRESSES, Binding, Host, address_key
 MOST_HOSTS = 50_000
 MOST_HOSTS_A_PORT = 4096
 _UNANSWERED_PROBES = 3
+_ADDRESSES_ASKED = 2
+_HOST_PORTS = (PortKind.NEW, PortKind.EDGE, PortKind.SEGMENT)
+
+
+def port_of(host: Host) -> PortId:
+    return PortId(host.area, host.switch, host.port)
 
 
 class Learning:
@@ -42,14 +48,8 @@ class Learning:
 
     def restore(self, host: Host) -> None:
         port = self._network.ports.get((host.switch, host.port))
-        if port and self.may_host(port) and host.mac not in self._hosts:
+        if port and port.kind in _HOST_PORTS and host.mac not in self._hosts:
             self._claim(host.model_copy(update={"segment": port.border}))
-
-    @staticmethod
-    def may_host(port: Port) -> bool:
-        """On a segment, the first of its ports speaks for the hosts that live there."""
-        first_on_segment = port.kind is PortKind.SEGMENT and bool(port.peers) and port.id < port.peers[0]
-        return first_on_segment or port.kind in (PortKind.NEW, PortKind.EDGE)
 
     def learn(self, port: Port, mac: str) -> bool:
         """Claims a host for this port, with the addresses that it had before."""
@@ -137,7 +137,7 @@ class Learning:
         if isinstance(event, TopologyChanged):
             for host in list(self._hosts.values()):
                 port = self._network.ports.get((host.switch, host.port))
-                if not port or not self.may_host(port) or port.border != host.segment:
+                if not port or port.kind not in _HOST_PORTS or port.border != host.segment:
                     self._withdraw(host)
         elif isinstance(event, ClaimsChanged) and len(self._network.hosts.origins(event.key)) > 1:
             if not self._doubted:
@@ -155,16 +155,15 @@ class Learning:
                 if key == mac:
                     self._withdraw(ours)
                     if winner.mobility != ours.mobility + 1:
-                        self._enquire(
-                            ours, ours.addresses[:2]
-                        )  # That claim knew nothing of ours: ask the host.
+                        # That claim knew nothing of ours, so ask the host.
+                        self.enquire(port_of(ours), mac, ours.addresses)
                 elif winner.mac != mac:
                     self._unbind(ours, key)
 
-    def _enquire(self, host: Host, addresses: Sequence[Binding]) -> None:
-        source = probes.port_address(PortId(host.area, host.switch, host.port))
-        for binding in addresses:
-            self._send((host.switch, host.port), frames.enquiry(source, host.mac, binding.vlan, binding.ip))
+    def enquire(self, port: PortId, mac: str, addresses: Sequence[Binding]) -> None:
+        """If the host is behind this port, it answers to the port's own address."""
+        for binding in addresses[:_ADDRESSES_ASKED]:
+            self._send(port.end, frames.enquiry(probes.port_address(port), mac, binding.vlan, binding.ip))
 
     def _age(self) -> None:
         """An address goes after some unanswered probes, and a quiet host with its last address."""
@@ -178,7 +177,7 @@ class Learning:
                     continue
                 if probed < _UNANSWERED_PROBES:
                     self._heard[mac][key] = when, probed + 1
-                    self._enquire(self._hosts[mac], (binding,))
+                    self.enquire(port_of(self._hosts[mac]), mac, (binding,))
                 else:
                     self._unbind(self._hosts[mac], key)
             if heard[mac][0] <= due and not self._hosts[mac].addresses:

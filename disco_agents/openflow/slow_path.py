@@ -3,11 +3,12 @@
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortKind
-from disco_agents.openflow import frames
+from disco_agents.openflow import frames, probes
+from disco_agents.openflow.bridge_teaching import BridgeTeaching
 from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.discovery import Discovery
 from disco_agents.openflow.forwarding import Forwarding
@@ -50,8 +51,11 @@ class SlowPath:
         self._returns: Counter[int] = Counter()
         self._returns_since = 0.0
         self._strays: dict[End, dict[str, float]] = {}
+        BridgeTeaching(network, learning, self._send_out, writable, self._spawn)
 
     def receive(self, end: End, cause: Cause, table: int, data: bytes) -> None:
+        if data.startswith(probes.PORT_PREFIX, 6):
+            return  # Another port's question to a host, which a bridge has flooded.
         if cause is Cause.LOOKUP and table != Table.SEGMENT_IN:
             frame = frames.parse(data[:12] + data[16:])  # These tables see frames under our tag.
         else:
@@ -63,10 +67,13 @@ class SlowPath:
         elif len(self.tasks) >= MOST_HELD or self._held[end] >= MOST_HELD_A_PORT:
             self._network.counters["frames_not_held"] += 1
         else:
-            task = asyncio.create_task(self._serve(end, cause, table, frame, data))
-            self.tasks[task] = end
-            self._held[end] += 1
-            task.add_done_callback(self._finished)
+            self._spawn(end, self._serve(end, cause, table, frame, data))
+
+    def _spawn(self, end: End, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self.tasks[task] = end
+        self._held[end] += 1
+        task.add_done_callback(self._finished)
 
     def _finished(self, task: asyncio.Task[None]) -> None:
         self._held[self.tasks.pop(task)] -= 1
@@ -105,7 +112,7 @@ class SlowPath:
         """Finds out who sent a frame that came in unexpected."""
         mac = frame.source
         if self._port(end, PortKind.SEGMENT):
-            if not await self._place_on_segment(end, mac):
+            if not await self._place_on_segment(end, frame):
                 return False
         elif not self._learning.is_at(mac, end):
             if not self._port(end, PortKind.NEW, PortKind.EDGE):
@@ -120,23 +127,33 @@ class SlowPath:
         await self._learning.bind(end, frame)
         return await self._prepare(end[0], mac)
 
-    async def _place_on_segment(self, end: End, mac: str) -> bool:
+    async def _place_on_segment(self, end: End, frame: Frame) -> bool:
         """The sender lives on the segment, or else another port on it has passed the frame on."""
-        host = await self._network.find(mac, _ANNOUNCEMENT_TIME)
+        mac = frame.source
+        # No port passes our questions on, so a host that answers one is here.
+        answers = frame.destination == probes.port_address(self._network.ports[end].id).hex(":")
+        host = await self._network.find(mac, 0 if answers else _ANNOUNCEMENT_TIME)
         port = self._port(end, PortKind.SEGMENT)
+        if port and port.peers and answers:
+            return bool(host and host.segment == port.border) or self._learning.learn(port, mac)
         if not port or not self._network.paths.agreed(port):
             return False
         route = self._forwarding.route(mac)
         if host is None:
-            return not self._learning.may_host(port) or self._learning.learn(port, mac)
+            # All ports hear a broadcast, so the first claims its sender. Unicast may have come here alone.
+            if frame.multicast and port.peers[0] < port.id and await self._network.find(mac, _HOLD_TIME / 2):
+                return True
+            return self._network.ports.get(end) == port and self._learning.learn(port, mac)
         if not route or end not in route.representatives:
             return True
-        # Only we send this host's frames here. One stray may be a route in change; a run of them is a move.
+        # Only we send this host's frames here. One stray may be a route in change, so we ask the host.
+        # For one that does not answer, a run of strays is proof of a move.
         now, strays = self._loop.time(), self._strays.setdefault(end, {})
         if len(strays) > MOST_HELD_A_PORT:
             strays.clear()
         if now - strays.get(mac, -_HOLD_TIME * 10) >= _HOLD_TIME * 10:
             strays[mac] = now
+            self._learning.enquire(port.id, mac, host.addresses)
         return now - strays[mac] >= _MOVE_PROOF_TIME and self._learning.learn(port, mac)
 
     async def _resolve(self, end: End, frame: Frame, data: bytes) -> None:
@@ -154,7 +171,7 @@ class SlowPath:
                 if binding and (binding.router is not None or ":" not in binding.ip):
                     self._network.counters["requests_answered"] += 1
                     reply = frames.answer(frame, host.mac, bool(binding.router))
-                    self._send(end[0], reply, (Output(end[1]),), CONTROLLER)
+                    self._send_out(end, reply)
                 else:  # A wrong router flag would cost the asker its default route, so the host answers.
                     self._return(end, frames.mac_bytes(host.mac) + data[6:])
                 return
@@ -201,6 +218,9 @@ class SlowPath:
             self._reconciler.audit(end[0])
         else:
             self._send(end[0], data, (Output(TABLE),), end[1])
+
+    def _send_out(self, end: End, data: bytes) -> None:
+        self._send(end[0], data, (Output(end[1]),), CONTROLLER)
 
     def _send(self, dpid: int, data: bytes, actions: tuple[Action, ...], in_port: int) -> None:
         if datapath := self._datapaths.get(dpid):
