@@ -1,6 +1,7 @@
 """Brokers inside the process, with the faults of real ones, for tests and the simulator."""
 
 import asyncio
+import contextvars
 import heapq
 import itertools
 import random
@@ -117,6 +118,8 @@ class MemoryDriver(Driver):
     async def start(self, receive: Callable[[str, bytes], None], ready: Callable[[], None]) -> None:
         self._receive, self._ready = receive, ready
         self._loop = asyncio.get_running_loop()
+        # A message is handled in its receiver's context, not its sender's.
+        self._context = contextvars.copy_context()
         self.bus._drivers.append(self)
         self.bus._review()
 
@@ -169,7 +172,7 @@ class MemoryDriver(Driver):
     def _took_effect(self) -> None:
         self.bus._routes.clear()
         if self.connected and self._announcement is None:
-            self._announcement = self._loop.call_soon(self._announce)
+            self._announcement = self._loop.call_soon(self._announce, context=self._context)
 
     def _announce(self) -> None:
         self._announcement = None
@@ -186,7 +189,7 @@ class MemoryDriver(Driver):
         if self._delivery is None or due < self._delivery.when():
             if self._delivery:
                 self._delivery.cancel()
-            self._delivery = self._loop.call_at(due, self._deliver, due)
+            self._delivery = self._loop.call_at(due, self._deliver, due, context=self._context)
 
     def _deliver(self, due: float) -> None:
         self._delivery = None

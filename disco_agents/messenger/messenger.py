@@ -165,7 +165,7 @@ class Messenger:
             state="up" if self.alive(neighbour.area) else "down",
             links=neighbour.links,
             broker=str(Address(*neighbour.broker)) if neighbour.broker else None,
-            weak=neighbour.weak,
+            weak=self._transport.weak(neighbour.area),
         )
 
     def _tick(self, count: int) -> None:

@@ -68,6 +68,10 @@ class RelayTransport(Transport):
     def epoch_of(self, area: str) -> str | None:
         return advert.epoch if (advert := self._mesh.get(area)) else None
 
+    def weak(self, area: str) -> bool:
+        """Either end's word counts."""
+        return super().weak(area) or self._mesh.routes.adjacent.get(area, False)
+
     def send(self, kind: str, topic: str, body: bytes, to: str | None = None, periodic: bool = False) -> None:
         if not self.running:
             return
@@ -182,7 +186,9 @@ class RelayTransport(Transport):
         else:
             self.counters["bus_unroutable"] += 1
             return
-        label = _TRAFFIC_KINDS.get(kind) or topic.partition(".")[0]
+        # A direct topic starts with its receiver, which says nothing about the kind of traffic.
+        subject = topic if to is None else topic.partition(".")[2]
+        label = _TRAFFIC_KINDS.get(kind) or subject.partition(".")[0]
         for hop in hops:
             if hop in (came_from, origin):
                 continue

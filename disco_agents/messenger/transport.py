@@ -119,6 +119,9 @@ class Transport(ABC):
         contact, epoch = self.contacts.get(area), self.epoch_of(area)
         return bool(contact and contact.left and epoch and nonce_of(epoch) == nonce_of(contact.epoch))
 
+    def weak(self, area: str) -> bool:
+        return area in self.neighbours and self.neighbours[area].weak
+
     def _kept_alive(self) -> list[str]:
         return [*self._wanted(), *self.contacts.watchers()]
 

@@ -4,7 +4,7 @@ import zlib
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from disco_agents.messenger.driver import BusError
 from disco_agents.schemas.bus import Envelope
@@ -15,6 +15,8 @@ MAX_MESSAGE = 8 * 2**20
 """On the wire, and also after decompression."""
 MAX_BODY = MAX_MESSAGE - 2**16
 """Leaves room for whatever the messenger wraps around a body."""
+_NESTING_MARGIN = 10
+_SHALLOW = 100
 _COMPRESS_FROM = 1024
 _ZLIB_HEADER = b"\x78"
 
@@ -27,6 +29,12 @@ def dump(body: BaseModel) -> bytes:
     encoded = to_json(body, by_alias=True)
     if len(encoded) > MAX_BODY:
         raise BusError(f"a {type(body).__name__} of {len(encoded)} bytes exceeds {MAX_BODY}. Split it")
+    # A value that receivers cannot parse would block the whole stream of records that holds it.
+    if encoded.count(b"{") + encoded.count(b"[") > _SHALLOW:
+        try:
+            from_json(b"[" * _NESTING_MARGIN + encoded + b"]" * _NESTING_MARGIN)
+        except ValueError:
+            raise BusError(f"a {type(body).__name__} is nested too deeply. Flatten it") from None
     return encoded
 
 

@@ -56,9 +56,9 @@ async def test_direct_messages_take_one_path_and_keepalives_one_link():
     heard = members["e"].listen("e.*.*")
     members["c"].publish("e.news.today", Note())
     await asyncio.sleep(3)
-    assert len(heard) == 1 and crossed(members, "e") == ["cd", "de"]
+    assert len(heard) == 1 and crossed(members, "news") == ["cd", "de"]
     assert [link for link in crossed(members, "keepalive") if link[0] == "a"] == ["ab", "ae"]
-    assert members["c"].counters["bus_bytes/d/e"] == members["c"].traffic()["d", "e"] > 0
+    assert members["c"].counters["bus_bytes/d/news"] == members["c"].traffic()["d", "news"] > 0
 
 
 @virtual
@@ -113,10 +113,11 @@ async def test_a_long_way_round_beats_a_link_that_one_end_calls_weak():
     cable(a, e, weak=True)
     a.set_neighbours(strong)
     await asyncio.sleep(0.1)
-    a.publish("e.news.today", Note())
+    a.publish("e.chat.today", Note())
     a.publish("news.today", Note())
     await asyncio.sleep(0.1)
-    assert crossed(members, "e") == crossed(members, "news") == ["ab", "bc", "cd", "de"]
+    assert crossed(members, "chat") == crossed(members, "news") == ["ab", "bc", "cd", "de"]
+    assert [view.area for view in a.neighbours() if view.weak] == ["e"]
 
 
 @virtual

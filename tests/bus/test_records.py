@@ -1,4 +1,5 @@
 import asyncio
+import json
 import time
 
 import pytest
@@ -222,3 +223,19 @@ async def test_twins_are_reported_and_the_survivor_takes_over(federated, instanc
 
     await twins.pop(loser).stop(graceful=False)
     await until(lambda: copy == {("a", "who"): str(1 - loser)} and not twins[0].problems(), 40)
+
+
+@virtual
+async def test_a_value_is_either_refused_as_too_deep_or_arrives():
+    class Nested(BaseModel):
+        value: list
+
+    def nested(depth):
+        return Nested(value=json.loads("[" * depth + "]" * depth))
+
+    a, b = await Rig().line("a", "b")
+    notes, copy = a.records.own("note", "top"), b.mirror()
+    notes.put("deep", nested(189))
+    with pytest.raises(BusError, match="nested too deeply"):
+        notes.put("deeper", nested(195))
+    await until(lambda: list(copy) == [("a", "deep")])
