@@ -6,18 +6,23 @@ Malformed input raises one of MALFORMED.
 """
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import assert_never
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
 from disco_agents.openflow.datapath import InstalledRule, PortCounters, PortInfo
+from disco_agents.openflow.port_table import PortReport
 from disco_agents.openflow.rules import (
     COOKIE_MARK,
     COOKIE_MASK,
+    MAX_METER,
     MAX_PORT,
     Action,
+    Bucket,
+    Failover,
     Match,
+    Meter,
     Output,
     PopVlan,
     PushVlan,
@@ -27,8 +32,11 @@ from disco_agents.openflow.rules import (
 )
 
 MALFORMED = (struct.error, ValueError, OverflowError)
-UNREADABLE = (SetField("unreadable", 0),)
-"""The actions of an installed rule that does something which a Rule cannot say. It equals no desired rule."""
+UNREADABLE = SetField("unreadable", 0)
+"""Stands for whatever an installed rule does that a Rule cannot say, so that it equals no desired rule."""
+GROUP_IDS = range(0xD15C_0000, 0xD15D_0000)
+METER_IDS = range(0xC000, 0xC000 + MAX_METER + 1)
+"""Groups and meters have no cookie, so these ranges mark ours. They are on switches, and never change."""
 
 _RAW_FIELD = "oxm_"
 """Any other match field is named after its whole header, in hexadecimal, so that it can be sent back."""
@@ -46,17 +54,34 @@ _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 _FLOW_STATS = struct.Struct("!HBx8xHHH6xQQQ")
 _METADATA = struct.Struct("!4xQQ")
 _OUTPUT = struct.Struct("!IH6x")
+_BUCKET = struct.Struct("!HHII4x")
+_DROP_BAND = struct.Struct("!HHII4x")
 _PORT = struct.Struct("!I12x16sII16xI4x")
 _PORT_STATS = struct.Struct("!I4x8Q40x")
 _UNSUPPORTED_COUNTER = 2**64 - 1
 
 
-def message(kind: int, xid: int, body: bytes = b"") -> bytes:
-    return _HEADER.pack(ofp.OFP_VERSION, kind, _HEADER.size + len(body), xid) + body
+def message(kind: int, body: bytes = b"") -> bytes:
+    return _HEADER.pack(ofp.OFP_VERSION, kind, _HEADER.size + len(body), 0) + body
 
 
-def multipart(kind: int, body: bytes = b"") -> bytes:
-    return struct.pack("!HH4x", kind, 0) + body
+def with_xid(data: bytes, xid: int) -> bytes:
+    return data[:4] + xid.to_bytes(4) + data[8:]
+
+
+def _multipart(kind: int, body: bytes = b"") -> bytes:
+    return message(ofp.OFPT_MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body)
+
+
+def _records(data: bytes, least: int) -> Iterator[bytes]:
+    """Splits a list of entries that each start with their length."""
+    offset = 0
+    while offset < len(data):
+        length = int.from_bytes(data[offset : offset + 2])
+        if not least <= length <= len(data) - offset:
+            raise ValueError("an entry has a wrong length")
+        yield data[offset : offset + length]
+        offset += length
 
 
 def _item(kind: int, body: bytes) -> bytes:
@@ -122,7 +147,11 @@ def _unpack_match(data: bytes, offset: int) -> tuple[Match, int]:
     return tuple(sorted(fields.items())), offset + length + -length % 8
 
 
-def _pack_action(action: Action) -> bytes:
+def _pack_actions(actions: Sequence[Action], groups: Mapping[Failover, int]) -> bytes:
+    return b"".join([_pack_action(action, groups) for action in actions])
+
+
+def _pack_action(action: Action, groups: Mapping[Failover, int]) -> bytes:
     match action:
         case Output(port):
             return _item(ofp.OFPAT_OUTPUT, _OUTPUT.pack(port, ofp.OFPCML_NO_BUFFER))
@@ -132,6 +161,10 @@ def _pack_action(action: Action) -> bytes:
             return _item(ofp.OFPAT_POP_VLAN, b"")
         case SetField(name, value):
             return _item(ofp.OFPAT_SET_FIELD, _pack_field(name, value))
+        case Failover():
+            if action not in groups:
+                raise ValueError("only a rule can hold a group")
+            return _item(ofp.OFPAT_GROUP, groups[action].to_bytes(4))
         case _:
             assert_never(action)
 
@@ -149,7 +182,7 @@ def _unpack_action(kind: int, body: bytes) -> Action:
         name, value, _ = _unpack_field(body, 0)
         if isinstance(value, int):
             return SetField(name, value)
-    return UNREADABLE[0]
+    return UNREADABLE
 
 
 def _flow_mod(rule: Rule, command: int, cookie: int, cookie_mask: int) -> bytes:
@@ -160,65 +193,155 @@ def _flow_mod(rule: Rule, command: int, cookie: int, cookie_mask: int) -> bytes:
     return head + _pack_match(rule.match)
 
 
-def add_rule(xid: int, rule: Rule) -> bytes:
+def add_rule(rule: Rule, groups: Mapping[Failover, int]) -> bytes:
     body = _flow_mod(rule, ofp.OFPFC_ADD, rule.cookie, 0)
+    if rule.meter is not None:
+        body += _item(ofp.OFPIT_METER, meter_id(rule.meter).to_bytes(4))
     if rule.actions:
-        body += _item(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + b"".join(map(_pack_action, rule.actions)))
+        body += _item(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + _pack_actions(rule.actions, groups))
     if rule.metadata is not None:
         body += _item(ofp.OFPIT_WRITE_METADATA, _METADATA.pack(*rule.metadata))
     if rule.goto is not None:
         body += _item(ofp.OFPIT_GOTO_TABLE, rule.goto.to_bytes(1))
-    return message(ofp.OFPT_FLOW_MOD, xid, body)
+    return message(ofp.OFPT_FLOW_MOD, body)
 
 
-def delete_rule(xid: int, rule: Rule) -> bytes:
+def delete_rule(rule: Rule) -> bytes:
     """Spares another application's rule that has taken the place of ours."""
-    return message(ofp.OFPT_FLOW_MOD, xid, _flow_mod(rule, ofp.OFPFC_DELETE_STRICT, COOKIE_MARK, COOKIE_MASK))
+    return message(ofp.OFPT_FLOW_MOD, _flow_mod(rule, ofp.OFPFC_DELETE_STRICT, COOKIE_MARK, COOKIE_MASK))
+
+
+def pack_buckets(group: Failover) -> bytes:
+    packed = b""
+    for bucket in group.buckets:
+        actions = _pack_actions(bucket.actions, {})
+        packed += _BUCKET.pack(_BUCKET.size + len(actions), 0, bucket.watch, ofp.OFPG_ANY) + actions
+    return packed
+
+
+def add_group(number: int, group: Failover) -> bytes:
+    head = struct.pack("!HBxI", ofp.OFPGC_ADD, ofp.OFPGT_FF, number)
+    return message(ofp.OFPT_GROUP_MOD, head + pack_buckets(group))
+
+
+def delete_group(number: int) -> bytes:
+    return message(ofp.OFPT_GROUP_MOD, struct.pack("!HBxI", ofp.OFPGC_DELETE, ofp.OFPGT_FF, number))
+
+
+def meter_id(meter: Meter) -> int:
+    if not 0 <= meter.id <= MAX_METER:
+        raise ValueError(f"a meter's id must be from 0 to {MAX_METER}")
+    return METER_IDS[meter.id]
+
+
+def set_meter(meter: Meter, exists: bool) -> bytes:
+    flags = ofp.OFPMF_KBPS | (ofp.OFPMF_BURST if meter.burst else 0)
+    head = struct.pack("!HHI", ofp.OFPMC_MODIFY if exists else ofp.OFPMC_ADD, flags, meter_id(meter))
+    band = _DROP_BAND.pack(ofp.OFPMBT_DROP, _DROP_BAND.size, meter.rate // 1000, meter.burst // 1000)
+    return message(ofp.OFPT_METER_MOD, head + band)
+
+
+def delete_meter(number: int) -> bytes:
+    return message(ofp.OFPT_METER_MOD, struct.pack("!HHI", ofp.OFPMC_DELETE, 0, number))
 
 
 def packet_out(frame: bytes, actions: Sequence[Action], in_port: int) -> bytes:
-    packed = b"".join(map(_pack_action, actions))
+    packed = _pack_actions(actions, {})
     head = struct.pack("!IIH6x", ofp.OFP_NO_BUFFER, in_port, len(packed))
-    return message(ofp.OFPT_PACKET_OUT, 0, head + packed + frame)
+    return message(ofp.OFPT_PACKET_OUT, head + packed + frame)
 
 
-RULES_REQUEST = multipart(
+RULES_REQUEST = _multipart(
     ofp.OFPMP_FLOW,
     struct.pack("!B3xII4xQQ", ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY, COOKIE_MARK, COOKIE_MASK)
     + _pack_match(()),
 )
-PORTS_REQUEST = multipart(ofp.OFPMP_PORT_DESC)
-COUNTERS_REQUEST = multipart(ofp.OFPMP_PORT_STATS, struct.pack("!I4x", ofp.OFPP_ANY))
-DESCRIPTION_REQUEST = multipart(ofp.OFPMP_DESC)
+PORTS_REQUEST = _multipart(ofp.OFPMP_PORT_DESC)
+COUNTERS_REQUEST = _multipart(ofp.OFPMP_PORT_STATS, struct.pack("!I4x", ofp.OFPP_ANY))
+DESCRIPTION_REQUEST = _multipart(ofp.OFPMP_DESC)
+GROUPS_REQUEST = _multipart(ofp.OFPMP_GROUP_DESC)
+METERS_REQUEST = _multipart(ofp.OFPMP_METER_CONFIG, struct.pack("!I4x", ofp.OFPM_ALL))
+GROUP_FEATURES_REQUEST = _multipart(ofp.OFPMP_GROUP_FEATURES)
+METER_FEATURES_REQUEST = _multipart(ofp.OFPMP_METER_FEATURES)
+FEATURES_REQUEST = message(ofp.OFPT_FEATURES_REQUEST)
+ECHO_REQUEST = message(ofp.OFPT_ECHO_REQUEST)
+BARRIER_REQUEST = message(ofp.OFPT_BARRIER_REQUEST)
 
 
 # The readers below take a message without its header, or a part of a multipart reply without both headers.
 
 
-def read_rules(part: bytes) -> Iterator[InstalledRule]:
-    """Ours only, even from a switch that ignores the cookie filter."""
-    offset = 0
-    while offset < len(part):
-        length, table, priority, idle, hard, cookie, packets, octets = _FLOW_STATS.unpack_from(part, offset)
-        if not _FLOW_STATS.size < length <= len(part) - offset:
-            raise ValueError("a rule has a wrong length")
-        entry = part[offset : offset + length]
-        offset += length
+def read_rules(
+    part: bytes, groups: Mapping[int, Failover | None], meters: Mapping[int, Meter | None]
+) -> Iterator[tuple[InstalledRule, list[int]]]:
+    """Ours only, even if the switch ignores the cookie filter. Each comes with the ids that it uses."""
+    for entry in _records(part, _FLOW_STATS.size):
+        _, table, priority, idle, hard, cookie, packets, octets = _FLOW_STATS.unpack_from(entry)
         if cookie & COOKIE_MASK != COOKIE_MARK:
             continue
         match, end = _unpack_match(entry, _FLOW_STATS.size)
-        actions: tuple[Action, ...] = UNREADABLE if idle or hard else ()
-        metadata = goto = None
+        actions: list[Action] = [UNREADABLE] if idle or hard else []
+        metadata = goto = meter = None
+        used = []
         for kind, body in _items(entry[end:]):
             if kind == ofp.OFPIT_APPLY_ACTIONS:
-                actions += tuple(_unpack_action(*action) for action in _items(body[4:]))
+                for action, operand in _items(body[4:]):
+                    if action == ofp.OFPAT_GROUP and (number := int.from_bytes(operand)) in GROUP_IDS:
+                        used.append(number)
+                        actions.append(groups.get(number) or UNREADABLE)
+                    else:
+                        actions.append(_unpack_action(action, operand))
             elif kind == ofp.OFPIT_WRITE_METADATA:
                 metadata = _METADATA.unpack(body)
             elif kind == ofp.OFPIT_GOTO_TABLE:
                 goto = body[0]
+            elif kind == ofp.OFPIT_METER and (number := int.from_bytes(body)) in METER_IDS:
+                used.append(number)
+                if (meter := meters.get(number)) is None:
+                    actions.append(UNREADABLE)
             else:
-                actions += UNREADABLE
-        yield InstalledRule(Rule(table, priority, match, cookie, actions, metadata, goto), packets, octets)
+                actions.append(UNREADABLE)
+        rule = Rule(table, priority, match, cookie, tuple(actions), metadata, goto, meter=meter)
+        yield InstalledRule(rule, packets, octets), used
+
+
+def read_groups(part: bytes) -> Iterator[tuple[int, Failover | None]]:
+    """Those in our range, with None for one of another type."""
+    for entry in _records(part, 8):
+        kind, number = struct.unpack_from("!2xBxI", entry)
+        if number in GROUP_IDS:
+            buckets = tuple(map(_unpack_bucket, _records(entry[8:], _BUCKET.size)))
+            yield number, Failover(buckets) if kind == ofp.OFPGT_FF else None
+
+
+def _unpack_bucket(entry: bytes) -> Bucket:
+    _, _, port, watched_group = _BUCKET.unpack_from(entry)
+    actions = tuple(_unpack_action(*action) for action in _items(entry[_BUCKET.size :]))
+    return Bucket(port, actions if watched_group == ofp.OFPG_ANY else (UNREADABLE,))
+
+
+def read_meters(part: bytes) -> Iterator[tuple[int, Meter | None]]:
+    """Those in our range, with None for one that a Meter cannot say."""
+    for entry in _records(part, 8):
+        flags, number = struct.unpack_from("!2xHI", entry)
+        if number not in METER_IDS:
+            continue
+        meter = None
+        if len(entry) == 8 + _DROP_BAND.size and not flags & ofp.OFPMF_PKTPS:
+            kind, _, rate, burst = _DROP_BAND.unpack_from(entry, 8)
+            if kind == ofp.OFPMBT_DROP:
+                burst = burst if flags & ofp.OFPMF_BURST else 0
+                meter = Meter(METER_IDS.index(number), rate * 1000, burst * 1000)
+        yield number, meter
+
+
+def offers_failover(group_features: bytes) -> bool:
+    return bool(int.from_bytes(group_features[:4]) >> ofp.OFPGT_FF & 1)
+
+
+def offers_meters(meter_features: bytes) -> bool:
+    count, bands = int.from_bytes(meter_features[:4]), int.from_bytes(meter_features[4:8])
+    return bool(count and bands >> ofp.OFPMBT_DROP & 1)
 
 
 def _text(raw: bytes) -> str:
@@ -226,17 +349,16 @@ def _text(raw: bytes) -> str:
     return "".join(filter(str.isprintable, text))
 
 
-def read_ports(part: bytes) -> Iterator[PortInfo]:
+def read_ports(part: bytes) -> Iterator[PortReport]:
     for number, name, config, state, kilobits in _PORT.iter_unpack(part):
-        if number <= MAX_PORT:
-            down = config & ofp.OFPPC_PORT_DOWN or state & ofp.OFPPS_LINK_DOWN
-            yield PortInfo(number, _text(name), not down, kilobits * 1000)
+        down = config & ofp.OFPPC_PORT_DOWN or state & ofp.OFPPS_LINK_DOWN
+        port = PortInfo(number, _text(name), not down, kilobits * 1000)
+        yield PortReport(port, live=bool(state & ofp.OFPPS_LIVE))
 
 
-def read_port_status(body: bytes) -> Iterator[tuple[int, PortInfo | None]]:
-    """Nothing for a port that is not physical; None for one that was deleted."""
-    for port in read_ports(body[8:]):
-        yield port.number, None if body[0] == ofp.OFPPR_DELETE else port
+def read_port_status(body: bytes) -> PortReport:
+    (report,) = read_ports(body[8 : 8 + _PORT.size])
+    return report._replace(deleted=body[0] == ofp.OFPPR_DELETE)
 
 
 def read_counters(part: bytes) -> Iterator[tuple[int, PortCounters]]:
@@ -275,4 +397,8 @@ def read_error(body: bytes) -> str:
     kind, code = _TYPE_AND_LENGTH.unpack_from(body)
     if (kind, code) == (ofp.OFPET_FLOW_MOD_FAILED, ofp.OFPFMFC_TABLE_FULL):
         return "the table is full (raise the switch's limit, or lower openflow.rule_budget)"
+    if (kind, code) == (ofp.OFPET_GROUP_MOD_FAILED, ofp.OFPGMFC_OUT_OF_GROUPS):
+        return "the group table is full"
+    if (kind, code) == (ofp.OFPET_METER_MOD_FAILED, ofp.OFPMMFC_OUT_OF_METERS):
+        return "the meter table is full"
     return f"{ofp.ofp_error_type_to_str(kind)}, {ofp.ofp_error_code_to_str(kind, code)}"

@@ -4,10 +4,11 @@ import asyncio
 import logging
 import random
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Self
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
@@ -15,7 +16,6 @@ from disco_agents.openflow import codec
 from disco_agents.openflow.datapath import (
     InstalledRule,
     PortCounters,
-    PortInfo,
     Refusal,
     SwitchError,
     SwitchFeatures,
@@ -23,6 +23,8 @@ from disco_agents.openflow.datapath import (
 )
 from disco_agents.openflow.inbox import Inbox
 from disco_agents.openflow.outbox import Outbox
+from disco_agents.openflow.port_table import PortReport, PortTable
+from disco_agents.openflow.programmer import Programmer
 from disco_agents.openflow.rules import Action, Rule, RuleKey
 
 log = logging.getLogger(__name__)
@@ -33,7 +35,6 @@ ECHO_TICKS = 2
 SILENCE_TICKS = 5
 REPLY_TICKS = 120
 REPLY_BYTES = 64 << 20
-RULES_PER_BARRIER = 256
 FRAME_BACKLOG = 1 << 20
 
 _REPLIES = {
@@ -47,17 +48,23 @@ _REPLIES = {
 
 @dataclass(slots=True)
 class _Request:
-    """A message that has an answer, with the flow-mods sent before it if it is a barrier."""
+    """A message that has an answer, with the xids of the changes sent before it if it is a barrier."""
 
     xid: int
     done: asyncio.Future[None]
     asked: int
     heard: int
-    rules: dict[int, Rule]
+    changes: dict[int, int]
+    """Each xid's position."""
     parts: list[bytes] = field(default_factory=list)
     size: int = 0
-    refusals: list[Refusal] = field(default_factory=list)
+    refusals: dict[int, str] = field(default_factory=dict)
     error: str | None = None
+
+    def result(self) -> Self:
+        if self.error:
+            raise SwitchError(f"the switch {self.error}")
+        return self
 
 
 class Connection:
@@ -65,7 +72,9 @@ class Connection:
 
     def __init__(self, dpid: int, address: str, inbox: Inbox, outbox: Outbox) -> None:
         self.id, self.address = dpid, address
-        self.ports: dict[int, PortInfo] = {}
+        self._port_table = PortTable()
+        self.ports = self._port_table.ports
+        self._programmer = Programmer(self)
         self.closed = False
         self._inbox, self._outbox = inbox, outbox
         self._counters: Counter[str] = Counter()
@@ -76,10 +85,10 @@ class Connection:
         self._xid = random.getrandbits(32)
         self._requests: dict[int, _Request] = {}
         self._awaited: dict[int, _Request] = {}
-        """The same requests, also under the xids of their flow-mods."""
+        """The same requests, also under the xids of their changes."""
         self._deleted: dict[RuleKey, int] = {}
         """When we deleted each rule whose removal the switch has yet to announce."""
-        self._port_news: list[tuple[int, PortInfo | None]] = []
+        self._port_news: list[PortReport] = []
 
     def start(self, listener: SwitchListener, counters: Counter[str]) -> None:
         if not self.closed:
@@ -110,41 +119,49 @@ class Connection:
         self._counters["frames_unsent"] += 1
 
     async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
-        refusals = []
-        for start in range(0, len(add), RULES_PER_BARRIER):
-            refusals += await self._modify(codec.add_rule, add[start : start + RULES_PER_BARRIER])
-        for start in range(0, len(delete), RULES_PER_BARRIER):
-            rules = delete[start : start + RULES_PER_BARRIER]
-            self._deleted.update((rule.key, self._ticks) for rule in rules)
-            refusals += await self._modify(codec.delete_rule, rules)
-        return refusals
+        self._deleted.update((rule.key, self._ticks) for rule in delete)
+        return await self._programmer.write(add, delete)
 
     async def read_rules(self) -> list[InstalledRule]:
-        rules: list[InstalledRule] = []
-        for part in (await self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.RULES_REQUEST)).parts:
-            with self._parsing():
-                rules += codec.read_rules(part)
-            await asyncio.sleep(0)
-        return rules
+        with self._parsing():
+            return await self._programmer.read()
 
     async def read_counters(self) -> dict[int, PortCounters]:
-        reply = await self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.COUNTERS_REQUEST)
+        parts = await self.ask(codec.COUNTERS_REQUEST)
         with self._parsing():
-            return dict(codec.read_counters(b"".join(reply.parts)))
+            return dict(codec.read_counters(b"".join(parts)))
 
     async def read_features(self) -> SwitchFeatures:
-        features = await self._ask(ofp.OFPT_FEATURES_REQUEST)
-        description = await self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.DESCRIPTION_REQUEST)
+        features, description = (
+            await self.ask(codec.FEATURES_REQUEST),
+            await self.ask(codec.DESCRIPTION_REQUEST),
+        )
+        groups = await self.ask(codec.GROUP_FEATURES_REQUEST, optional=True)
+        meters = await self.ask(codec.METER_FEATURES_REQUEST, optional=True)
         with self._parsing():
             return SwitchFeatures(
-                codec.read_table_count(features.parts[0]), codec.read_description(description.parts[0])
+                codec.read_table_count(features[0]),
+                codec.read_description(description[0]),
+                codec.offers_failover(b"".join(groups)),
+                codec.offers_meters(b"".join(meters)),
             )
 
     async def round_trip(self) -> float:
         loop = asyncio.get_running_loop()
         start = loop.time()
-        await self._ask(ofp.OFPT_ECHO_REQUEST)
+        await self.ask(codec.ECHO_REQUEST)
         return loop.time() - start
+
+    async def ask(self, question: bytes, optional: bool = False) -> list[bytes]:
+        """The parts of the answer; none if the switch refuses an optional question."""
+        request = await self._exchange(question)
+        if request.error and optional and not request.parts and not self.closed:
+            return []
+        return request.result().parts
+
+    async def confirm(self, changes: Sequence[bytes]) -> dict[int, str]:
+        """Sends one buffer that ends in a barrier. Returns the reasons for refusals, by position."""
+        return (await self._exchange(codec.BARRIER_REQUEST, changes)).result().refusals
 
     def take(self, kind: int, xid: int, body: bytes) -> bool:
         """Sees every message from the switch. Returns whether it concerns no other application."""
@@ -156,8 +173,7 @@ class Connection:
                 port, cookie, frame = codec.read_packet_in(body)
                 self._inbox.post(partial(self._on_frame, port, cookie, frame), source=(self, port, cookie))
             elif kind == ofp.OFPT_PORT_STATUS:
-                for news in codec.read_port_status(body):
-                    self._inbox.post(partial(self._on_port, *news))
+                self._inbox.post(partial(self._on_port, codec.read_port_status(body)))
             elif kind == ofp.OFPT_FLOW_REMOVED and (key := codec.read_removed(body)):
                 self._inbox.post(partial(self._on_removed, key))
                 return True
@@ -169,11 +185,10 @@ class Connection:
         """Announces the switch once its ports are known, and then keeps asking whether it is there."""
         try:
             # os-ken's own port table is changed by another thread, out of step with our events.
-            reply = await self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.PORTS_REQUEST)
+            parts = await self.ask(codec.PORTS_REQUEST)
             with self._parsing():
-                self.ports = {port.number: port for port in codec.read_ports(b"".join(reply.parts))}
-            for news in self._port_news:
-                self._set_port(*news)
+                for report in (*codec.read_ports(b"".join(parts)), *self._port_news):
+                    self._port_table.apply(report)
             self._port_news.clear()
             self._listener = listener
             listener.connected(self)
@@ -209,37 +224,23 @@ class Connection:
         self._xid = self._xid % ofp.MAX_XID + 1
         return self._xid
 
-    async def _modify(self, encode: Callable[[int, Rule], bytes], rules: Sequence[Rule]) -> list[Refusal]:
-        sent, messages, invalid = {}, [], []
-        for rule in rules:
-            xid = self._next_xid()
-            try:
-                messages.append(encode(xid, rule))
-                sent[xid] = rule
-            except codec.MALFORMED as error:
-                invalid.append(Refusal(rule, f"the rule cannot be encoded ({error})"))
-        barrier = await self._ask(ofp.OFPT_BARRIER_REQUEST, flow_mods=b"".join(messages), rules=sent)
-        return invalid + barrier.refusals
-
-    async def _ask(
-        self, kind: int, body: bytes = b"", flow_mods: bytes = b"", rules: dict[int, Rule] | None = None
-    ) -> _Request:
+    async def _exchange(self, question: bytes, changes: Sequence[bytes] = ()) -> _Request:
         if self.closed:
             raise SwitchError("the switch is not connected")
+        positions = {self._next_xid(): position for position in range(len(changes))}
         done = asyncio.get_running_loop().create_future()
-        request = _Request(self._next_xid(), done, self._ticks, self._ticks, rules or {})
+        request = _Request(self._next_xid(), done, self._ticks, self._ticks, positions)
+        xids = (*positions, request.xid)
         self._requests[request.xid] = request
-        self._awaited.update(dict.fromkeys((request.xid, *request.rules), request))
-        self._outbox.put(flow_mods + codec.message(kind, request.xid, body))
+        self._awaited.update(dict.fromkeys(xids, request))
+        self._outbox.put(b"".join(map(codec.with_xid, (*changes, question), xids)))
         await done
-        if request.error:
-            raise SwitchError(f"the switch {request.error}")
         return request
 
     def _finish(self, request: _Request) -> None:
         was_oldest = request.xid == next(iter(self._requests))
         del self._requests[request.xid]
-        for xid in (request.xid, *request.rules):
+        for xid in (request.xid, *request.changes):
             del self._awaited[xid]
         if was_oldest and self._requests:
             next(iter(self._requests.values())).heard = self._ticks
@@ -264,8 +265,8 @@ class Connection:
                 self._finish(request)
 
     def _on_error(self, request: _Request, xid: int, reason: str) -> None:
-        if xid in request.rules:
-            request.refusals.append(Refusal(request.rules[xid], reason))
+        if xid in request.changes:
+            request.refusals[request.changes[xid]] = reason
         else:
             request.error = f"refused a request: {reason}"
             self._finish(request)
@@ -274,18 +275,12 @@ class Connection:
         if self._listener is not None:
             self._listener.frame_received(self, port, cookie, frame)
 
-    def _on_port(self, number: int, port: PortInfo | None) -> None:
-        if self._listener is not None:
-            self._set_port(number, port)
-            self._listener.port_changed(self, number)
+    def _on_port(self, report: PortReport) -> None:
+        if (listener := self._listener) is not None:
+            for number in self._port_table.apply(report):
+                listener.port_changed(self, number)
         elif not self.closed:
-            self._port_news.append((number, port))
-
-    def _set_port(self, number: int, port: PortInfo | None) -> None:
-        if port is None:
-            self.ports.pop(number, None)
-        else:
-            self.ports[number] = port
+            self._port_news.append(report)
 
     def _on_removed(self, key: RuleKey) -> None:
         if self._deleted.pop(key, None) is None and self._listener is not None:

@@ -16,6 +16,7 @@ class PortInfo:
     number: int
     name: str
     up: bool
+    """Has carrier and, on a switch that reports liveness (BFD), is live."""
     speed: int
     """bit/s; 0 when the switch does not say."""
 
@@ -48,6 +49,8 @@ class Refusal:
 class SwitchFeatures:
     tables: int
     description: str
+    failover: bool = True
+    meters: bool = True
 
 
 class Datapath(Protocol):
@@ -67,7 +70,10 @@ class Datapath(Protocol):
         """Packet-out. Dropped when the switch is too far behind."""
 
     async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
-        """Adds or replaces, then deletes strictly, and returns when a barrier confirms it."""
+        """Adds or replaces, then deletes strictly, and returns when a barrier confirms it.
+
+        The rules' groups and meters are made first. Those that no rule uses go last, even in an empty write.
+        """
 
     async def read_rules(self) -> list[InstalledRule]:
         """All rules with our cookie mark. Never a part of them."""

@@ -158,6 +158,8 @@ class Keeper:
             # Writes never wait for an audit. The reading is just not believed where one overlapped it.
             overlapped = self._written_while_reading = set(self._in_flight)
             try:
+                if self.ready:
+                    await datapath.write((), ())  # Removes the groups and meters that a crash left.
                 found = await datapath.read_rules()
             except SwitchError as error:
                 self._give_up(datapath, error)

@@ -64,6 +64,25 @@ class Failover:
 
 Action = Output | PushVlan | PopVlan | SetField | Failover
 
+MAX_METER = 0x3FFF
+
+
+@dataclass(frozen=True, slots=True)
+class Meter:
+    """Drops what exceeds `rate` bit/s, after a `burst` in bits (0 leaves that to the switch).
+
+    A switch's rules with one `id`, from 0 to MAX_METER, share one allowance and must agree on it.
+    Both amounts are rounded up to whole kilobits, which is all that a switch can hold.
+    """
+
+    id: int
+    rate: int
+    burst: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rate", self.rate + -self.rate % 1000)
+        object.__setattr__(self, "burst", self.burst + -self.burst % 1000)
+
 
 class Cause(IntEnum):
     """Why a rule exists. The numbers are in cookies on switches, so they never change."""
@@ -111,7 +130,7 @@ RuleKey = tuple[int, int, Match]
 
 @dataclass(frozen=True, slots=True)
 class Rule:
-    """One flow entry: apply `actions`, write `metadata` (value, mask), then go to table `goto`."""
+    """One flow entry: pass `meter`, apply `actions`, write `metadata` (value, mask), go to table `goto`."""
 
     table: int
     priority: int
@@ -122,6 +141,7 @@ class Rule:
     goto: int | None = None
     wave: int = field(default=0, compare=False)
     """Not on the switch: a rule is written only after all lower waves are confirmed, area-wide."""
+    meter: Meter | None = None
 
     @property
     def key(self) -> RuleKey:

@@ -2,16 +2,8 @@ import itertools
 
 import pytest
 
-from disco_agents.lab.ovs import OpenVSwitch
-from disco_agents.lab.sandbox import Sandbox
+from tests.labkit import dummy_ovs as ovs  # noqa: F401
 from tests.switches.controller import Controller
-
-
-@pytest.fixture
-def ovs():
-    """With dummy ports, so that it can reach a controller on loopback."""
-    with Sandbox(network=False) as sandbox, OpenVSwitch(sandbox, dummy=True) as ovs:
-        yield ovs
 
 
 @pytest.fixture

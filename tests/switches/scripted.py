@@ -5,8 +5,8 @@ import struct
 import threading
 from contextlib import suppress
 
-HELLO, ECHO, FEATURES, PACKET_IN, FLOW_MOD, MULTIPART, BARRIER = 0, 2, 5, 10, 14, 18, 20
-DESCRIPTION, FLOWS, PORTS = 0, 1, 13
+HELLO, ERROR, ECHO, FEATURES, PACKET_IN, FLOW_MOD, MULTIPART, BARRIER = 0, 1, 2, 5, 10, 14, 18, 20
+DESCRIPTION, FLOWS, PORT_COUNTERS, PORTS = 0, 1, 4, 13
 
 
 def message(kind, xid=0, body=b""):
@@ -84,6 +84,9 @@ class ScriptedSwitch:
             self.flows.pop((table, priority, body[40:end]), None)
 
     def _report(self, xid, what):
+        if what not in (DESCRIPTION, FLOWS, PORT_COUNTERS, PORTS):  # It has no groups or meters.
+            self.send(message(ERROR, xid, struct.pack("!HH64x", 1, 2)))
+            return
         entries = []
         if what == PORTS:
             entries = [struct.pack("!I12x16s32x", number, b"port%d" % number) for number in (1, 2)]

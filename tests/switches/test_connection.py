@@ -1,6 +1,7 @@
 """The codec and the connection against Open vSwitch, with the test in os-ken's place."""
 
 import asyncio
+import re
 import socket
 import struct
 import threading
@@ -19,7 +20,10 @@ from disco_agents.openflow.rules import (
     IN_PORT,
     TABLE,
     VLAN_PRESENT,
+    Bucket,
     Cause,
+    Failover,
+    Meter,
     Output,
     PopVlan,
     PushVlan,
@@ -170,6 +174,7 @@ async def test_frames_ports_counters_and_features(ovs, switch, events):
     assert (await switch.read_counters())[2].tx_bytes == len(frame)
     features = await switch.read_features()
     assert features.tables == 254 and "Open vSwitch" in features.description
+    assert features.failover and features.meters
     assert 0 < await switch.round_trip() < 5
 
     assert {number: port.name for number, port in switch.ports.items()} == {1: "p1", 2: "p2"}
@@ -186,3 +191,126 @@ async def test_frames_ports_counters_and_features(ovs, switch, events):
         pass
     with pytest.raises(SwitchError):
         await switch.read_rules()
+
+
+def protected(port, label=5):
+    detour = (SetField("vlan_vid", VLAN_PRESENT | label), SetField("vlan_pcp", 1))
+    group = Failover(
+        (
+            Bucket(1, (PopVlan(), Output(1))),
+            Bucket(2, (*detour, Output(2))),
+            Bucket(3, (PushVlan(), *detour, Output(IN_PORT))),
+        )
+    )
+    return Rule(0, 9, match(in_port=port, vlan_vid=TAGGED), OURS, (SetField("eth_src", 2), group))
+
+
+def metered(port, meter):
+    return Rule(0, 8, match(in_port=port), OURS, (Output(2),), goto=1, meter=meter)
+
+
+def ids(ovs, kind):
+    return {int(number) for number in re.findall(rf"{kind}(?:_id)?=(\d+)", ovs.ofctl("s1", f"dump-{kind}s"))}
+
+
+async def test_a_group_lives_as_long_as_its_rules(ovs, switch):
+    ovs.ofctl("s1", "add-group", "group_id=7,type=all,bucket=output:1")
+    assert await read(switch) == set()
+    assert await switch.write([protected(1), protected(2)], []) == []
+    assert await read(switch) == {protected(1), protected(2)}
+    shared = ids(ovs, "group")
+    assert len(shared) == 2
+    assert await switch.write([protected(1, label=6)], []) == []
+    assert ids(ovs, "group") > shared
+    assert await switch.write([], [protected(2)]) == []
+    assert ids(ovs, "group") & shared == {7} and await read(switch) == {protected(1, label=6)}
+    assert await switch.write([], [protected(1)]) == []
+    assert ids(ovs, "group") == {7}
+
+
+async def test_thousands_of_groups_get_ids_of_their_own(ovs, switch):
+    rules = {protected(number, label=number) for number in range(1, 2000)}
+    assert await switch.write(list(rules), []) == []
+    assert await read(switch) == rules and len(ids(ovs, "group")) == len(rules)
+
+
+async def test_orphans_outlast_a_reading_and_go_with_the_next_write(ovs, switch):
+    used, orphan = 0xD15C0001, 0xD15C0002
+    for number in (used, orphan):
+        ovs.ofctl("s1", "add-group", f"group_id={number},type=ff,bucket=watch_port:1,output:1")
+    for number in (5, 0xC001):
+        ovs.ofctl("s1", "add-meter", f"meter={number},pktps,band=type=drop,rate=9")
+    ovs.ofctl("s1", "add-flow", f"cookie={OURS},priority=1,actions=group:{used}")
+    assert await switch.write([], []) == []
+    assert await read(switch) == {Rule(0, 1, (), OURS, (Failover((Bucket(1, (Output(1),)),)),))}
+    assert (ids(ovs, "group"), ids(ovs, "meter")) == ({used, orphan}, {5, 0xC001})
+    assert await switch.write([], []) == []
+    assert (ids(ovs, "group"), ids(ovs, "meter")) == ({used}, {5})
+
+
+async def test_altered_and_deleted_groups_and_meters_show_as_drift_and_can_be_mended(ovs, switch, events):
+    rules = {protected(1), metered(2, Meter(1, 10**6))}
+    await switch.write(list(rules), [])
+    [group], [meter] = ids(ovs, "group"), ids(ovs, "meter")
+    for changes in (
+        [
+            ("mod-group", f"group_id={group},type=all,bucket=output:1"),
+            ("mod-meter", f"meter={meter},pktps,band=type=drop,rate=9"),
+        ],
+        [("del-groups",), ("del-meters",)],
+    ):
+        for change in changes:
+            ovs.ofctl("s1", *change)
+        assert not await read(switch) & rules
+        assert await switch.write(list(rules), []) == []
+        assert await read(switch) == rules and len(ids(ovs, "group")) == 1
+    assert await events.next() == ("rules_removed",)
+
+
+async def test_rules_share_a_meter_whose_rate_can_change(ovs, switch):
+    await read(switch)
+    for meter in (Meter(0, 1_234_567), Meter(0, 20_000_000, burst=100_001)):
+        rules = {metered(1, meter), metered(3, meter)}
+        assert await switch.write(list(rules), []) == []
+        assert await read(switch) == rules
+    assert "rate=20000 burst_size=101" in ovs.ofctl("s1", "dump-meters")
+    await switch.write([], [metered(1, meter)])
+    assert await read(switch) == {metered(3, meter)}
+    await switch.write([], [metered(3, meter)])
+    assert ids(ovs, "meter") == set()
+
+
+async def test_a_refused_group_or_meter_refuses_its_rule_only_and_leaves_nothing(ovs, switch):
+    await read(switch)
+    bad = {
+        Rule(0, 1, (), OURS, (Failover((Bucket(0xFFFFFFFF, (Output(1),)),)),)): "group is refused",
+        metered(1, Meter(1, 0)): "meter is refused",
+        metered(2, Meter(1 << 20, 1000)): "meter is refused",
+        Rule(5, 1, (), OURS, (Failover((Bucket(1, (Output(1),)),)),), goto=2): "BAD_TABLE_ID",
+    }
+    refusals = await switch.write([*bad, RULES[0]], [])
+    assert {refusal.rule for refusal in refusals} == set(bad)
+    assert all(bad[refusal.rule] in refusal.reason for refusal in refusals)
+    assert ids(ovs, "group") == ids(ovs, "meter") == set() and await read(switch) == {RULES[0]}
+
+
+async def test_a_port_that_bfd_declares_dead_is_down_and_its_group_fails_over(ovs, switch, events):
+    async def wait_for(up):
+        while {number: port.up for number, port in switch.ports.items()} != up:
+            await events.next()
+
+    async def sent():
+        switch.send_frame(bytes(60), [Output(TABLE)], CONTROLLER)
+        counters = await switch.read_counters()
+        return counters[2].tx_packets
+
+    ovs.appctl("netdev-dummy/set-admin-state", "up")
+    await wait_for({1: True, 2: True})
+    group = Failover((Bucket(1, (Output(1),)), Bucket(2, (Output(2),))))
+    await switch.write([Rule(0, 1, (), OURS, (group,))], [])
+    assert await sent() == 0
+    ovs.vsctl("set", "interface", "p1", "bfd:enable=true")
+    await wait_for({1: False, 2: True})
+    assert await sent() == 1
+    ovs.vsctl("set", "interface", "p1", "bfd:enable=false")
+    await wait_for({1: True, 2: True})

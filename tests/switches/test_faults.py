@@ -76,7 +76,7 @@ def test_a_flood_of_frames_and_a_malformed_message_harm_no_other_switch(start):
 
 @pytest.mark.real
 def test_wiped_rules_come_back_foreign_ones_stay_and_a_full_table_is_reported(start, ovs):
-    node = start()
+    node = start().ready()
     ovs.add_bridge("s1", 1, f"tcp:127.0.0.1:{node.port}")
     foreign = "cookie=0x77,table=0,priority=7,dl_type=0x1234,actions=drop"
     ovs.ofctl("s1", "add-flow", foreign)
@@ -84,16 +84,15 @@ def test_wiped_rules_come_back_foreign_ones_stay_and_a_full_table_is_reported(st
     complete = flows(ovs)
     assert sum("cookie=0x77" in flow for flow in complete) == 1 < len(complete)
 
-    def wipe():
-        ovs.ofctl("s1", "del-flows", "cookie=0xd15c000000000000/0xffff000000000000")
-
+    ours = "cookie=0xd15c000000000000/0xffff000000000000"
+    ovs.ofctl("s1", "add-group", "group_id=0xd15c0001,type=ff,bucket=watch_port:1,output:1")
     ovs.ofctl("s1", "add-flow", "cookie=0xd15c0a0000000000,table=30,reg1=4,actions=resubmit(,31)")
-    ovs.ofctl("s1", "del-flows", "table=0,cookie=0xd15c000000000000/0xffff000000000000")
-    wait_until(lambda: flows(ovs) == complete)
+    ovs.ofctl("s1", "del-flows", f"table=0,{ours}")
+    wait_until(lambda: flows(ovs) == complete and "group_id" not in ovs.ofctl("s1", "dump-groups"))
 
     limit = "--id=@t create Flow_Table flow_limit=1 overflow_policy=refuse -- set bridge s1 flow_tables:0=@t"
     ovs.vsctl("--", *limit.split())
-    wipe()
+    ovs.ofctl("s1", "del-flows", ours)
     assert "full" in wait_until(lambda: node.switch(1)["problem"])
     ovs.vsctl("clear", "bridge", "s1", "flow_tables")
     wait_until(lambda: flows(ovs) == complete and node.switch(1)["problem"] is None)

@@ -1,0 +1,160 @@
+"""Writes and reads a switch's rules together with the groups and meters that they hold.
+
+A switch deletes the rules of a deleted group or meter, so these are deleted only when known to be unused.
+Their ids come from ranges that do not overlap, which lets one tally serve both.
+"""
+
+import asyncio
+import zlib
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
+
+from disco_agents.openflow import codec
+from disco_agents.openflow.datapath import InstalledRule, Refusal
+from disco_agents.openflow.rules import Failover, Meter, Rule, RuleKey
+
+T = TypeVar("T")
+
+CHANGES_PER_BARRIER = 256
+
+
+class Channel(Protocol):
+    async def ask(self, question: bytes, optional: bool = False) -> list[bytes]: ...
+
+    async def confirm(self, changes: Sequence[bytes]) -> dict[int, str]: ...
+
+
+def _held_by(rule: Rule) -> list[Failover | Meter]:
+    held: list[Failover | Meter] = [action for action in rule.actions if isinstance(action, Failover)]
+    return [*held, rule.meter] if rule.meter else held
+
+
+class Programmer:
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self._lock = asyncio.Lock()
+        self._writes = 0
+        self._groups: dict[int, Failover | None] = {}
+        self._group_ids: dict[Failover, int] = {}
+        self._meters: dict[int, Meter | None] = {}
+        self._uses: dict[RuleKey, list[int]] = {}
+        self._users: Counter[int] = Counter()
+        self._uses_known = False
+
+    async def read(self) -> list[InstalledRule]:
+        """Changes nothing on the switch. Raises one of codec.MALFORMED for a reply that makes no sense."""
+        async with self._lock:
+            ask = self._channel.ask
+            groups = dict(codec.read_groups(b"".join(await ask(codec.GROUPS_REQUEST, optional=True))))
+            meters = dict(codec.read_meters(b"".join(await ask(codec.METERS_REQUEST, optional=True))))
+            parts = await ask(codec.RULES_REQUEST)
+            self._groups, self._meters, writes = groups.copy(), meters.copy(), self._writes
+            self._group_ids = {group: number for number, group in groups.items() if group is not None}
+        rules, uses = [], {}
+        for part in parts:
+            for entry, used in codec.read_rules(part, groups, meters):
+                rules.append(entry)
+                if used:
+                    uses[entry.rule.key] = used
+            await asyncio.sleep(0)
+        if writes == self._writes:  # Otherwise our own tally is the newer one.
+            self._uses, self._uses_known = uses, True
+            self._users = Counter(number for used in uses.values() for number in used)
+        return rules
+
+    async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
+        async with self._lock:
+            self._writes += 1
+            lacking = await self._provide([held for rule in add for held in _held_by(rule)])
+            refusals, possible = [], []
+            for rule in add:
+                if lacking and (reasons := [lacking[held] for held in _held_by(rule) if held in lacking]):
+                    refusals.append(Refusal(rule, reasons[0]))
+                else:
+                    possible.append(rule)
+            added, refused = await self._send(possible, lambda rule: codec.add_rule(rule, self._group_ids))
+            for rule in added:
+                self._note_uses(rule.key, [self._id_of(held) for held in _held_by(rule)])
+            deleted, kept = await self._send(delete, codec.delete_rule)
+            for rule in deleted:
+                self._note_uses(rule.key, [])
+            await self._remove_unused()
+        return refusals + [Refusal(rule, reason) for rule, reason in (*refused, *kept)]
+
+    async def _send(
+        self, items: Sequence[T], encode: Callable[[T], bytes]
+    ) -> tuple[list[T], list[tuple[T, str]]]:
+        """Returns what the switch confirmed, and what it refused, with the reason."""
+        confirmed, refused = [], []
+        for start in range(0, len(items), CHANGES_PER_BARRIER):
+            sent, changes = [], []
+            for item in items[start : start + CHANGES_PER_BARRIER]:
+                try:
+                    changes.append(encode(item))
+                    sent.append(item)
+                except codec.MALFORMED as error:
+                    refused.append((item, f"it cannot be encoded ({error})"))
+            reasons = await self._channel.confirm(changes)
+            confirmed += [item for position, item in enumerate(sent) if position not in reasons]
+            refused += [(sent[position], reason) for position, reason in reasons.items()]
+        return confirmed, refused
+
+    async def _provide(self, needed: Sequence[Failover | Meter]) -> dict[Failover | Meter, str]:
+        """Makes or changes what is needed. Returns the reasons for what could not be had."""
+        missing = [held for held in dict.fromkeys(needed) if not self._exists(held)]
+        made, refused = await self._send(missing, self._make)
+        for held in made:
+            if isinstance(held, Meter):
+                self._meters[codec.meter_id(held)] = held
+        for held, _ in refused:
+            if isinstance(held, Failover) and held in self._group_ids:
+                del self._groups[self._group_ids.pop(held)]
+        return {
+            held: f"{'a meter' if isinstance(held, Meter) else 'a fast-failover group'} is refused: {reason}"
+            for held, reason in refused
+        }
+
+    def _exists(self, held: Failover | Meter) -> bool:
+        if isinstance(held, Failover):
+            return held in self._group_ids
+        return self._meters.get(codec.METER_IDS.start + held.id) == held
+
+    def _make(self, held: Failover | Meter) -> bytes:
+        """A group takes its id at once, so that the next one in the same batch cannot."""
+        if isinstance(held, Meter):
+            return codec.set_meter(held, exists=codec.meter_id(held) in self._meters)
+        if len(self._groups) >= len(codec.GROUP_IDS):
+            raise ValueError("all group ids are in use")
+        position = zlib.crc32(codec.pack_buckets(held))
+        while (number := codec.GROUP_IDS[position % len(codec.GROUP_IDS)]) in self._groups:
+            position += 1
+        self._groups[number], self._group_ids[held] = held, number
+        return codec.add_group(number, held)
+
+    def _id_of(self, held: Failover | Meter) -> int:
+        return codec.meter_id(held) if isinstance(held, Meter) else self._group_ids[held]
+
+    def _note_uses(self, key: RuleKey, used: list[int]) -> None:
+        for number in self._uses.pop(key, ()):
+            self._users[number] -= 1
+            if not self._users[number]:
+                del self._users[number]
+        if used:
+            self._uses[key] = used
+            self._users.update(used)
+
+    async def _remove_unused(self) -> None:
+        """One that the switch keeps is found again by the next reading."""
+        if not self._uses_known:
+            return
+        changes = []
+        for number in sorted(self._groups.keys() - self._users.keys()):
+            group = self._groups.pop(number)
+            if group is not None and self._group_ids.get(group) == number:
+                del self._group_ids[group]
+            changes.append(codec.delete_group(number))
+        for number in sorted(self._meters.keys() - self._users.keys()):
+            del self._meters[number]
+            changes.append(codec.delete_meter(number))
+        await self._send(changes, bytes)
