@@ -104,7 +104,7 @@ def create_app(node: "Node") -> FastAPI:
 
 def _is_address(text: str) -> bool:
     try:
-        ip_address(text)
+        ip_address(re.sub(r"^\d+/", "", text))  # It may follow a VLAN.
     except ValueError:
         return re.fullmatch(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", text.lower()) is not None
     return True

@@ -31,6 +31,7 @@ async def test_every_report_has_a_route(client, node):
         ("GET", "/v1/nothing", 404, "Not Found"),
         ("POST", "/v1/status", 405, "Not Allowed"),
         ("GET", "/v1/trace?src=10.0.0.1", 400, "dst"),
+        ("GET", "/v1/trace?src=7/10.0.0.9&dst=10.0.0.1", 404, "No host has the address"),
         ("GET", "/v1/trace?src=banana&dst=10.0.0.1", 400, "banana"),
         ("GET", "/v1/trace?src=02:00:00:00:00:09&dst=10.0.0.1", 404, "No host has the address"),
     ],
