@@ -4,12 +4,12 @@ import asyncio
 import secrets
 import ssl
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Any, cast
 
 import aio_pika
 import aiormq
 from aiormq import exceptions
-from aiormq.abc import AbstractChannel, DeliveredMessage
+from aiormq.abc import DeliveredMessage
 from aiormq.connection import TCPTransportFactory, TLSTransportFactory, TransportFactory
 from yarl import URL
 
@@ -77,7 +77,7 @@ class Connection:
             client_properties={"connection_name": f"disco {config.area} {config.instance}"},
         )
         self._connection.kwargs["transport_factory"] = self._socket
-        self._channel: AbstractChannel
+        self._channel: aiormq.Channel
         self._closed: asyncio.Future[Any] | None = None
         self._queue: str | None = None
 
@@ -88,9 +88,8 @@ class Connection:
     async def open(self) -> None:
         await self._connection.connect()
         # The channel beneath aio-pika's spares building an object for each message.
-        self._channel = await (
-            await self._connection.channel(publisher_confirms=False)
-        ).get_underlay_channel()
+        channel = await self._connection.channel(publisher_confirms=False)
+        self._channel = cast(aiormq.Channel, await channel.get_underlay_channel())
         self._closed = self._channel.closing
         self._closed.add_done_callback(lambda _: self._lost())
 
@@ -109,7 +108,7 @@ class Connection:
         await self._channel.queue_unbind(self._queue or "", EXCHANGE, pattern)
 
     async def publish(self, topic: str, body: bytes) -> None:
-        await self._channel.basic_publish(body, exchange=EXCHANGE, routing_key=topic)
+        await self._channel.basic_publish(body, exchange=EXCHANGE, routing_key=topic, wait=False)
 
     async def probe(self) -> None:
         """An answer shows that the broker took all that went before, and that our queue is still there."""

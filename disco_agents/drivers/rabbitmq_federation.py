@@ -15,7 +15,7 @@ from disco_agents.drivers.rabbitmq_introductions import Introductions
 from disco_agents.drivers.rabbitmq_link import POLICY_PRIORITY, UPSTREAMS, Link, name_pattern, peer_url
 from disco_agents.drivers.rabbitmq_management import Management
 from disco_agents.drivers.rabbitmq_session import STOP_TIMEOUT
-from disco_agents.messenger.driver import BusError, Peer, topic_word
+from disco_agents.messenger.driver import Peer, topic_word
 from disco_agents.schemas.config import Config, FederationConfig, PeerConfig
 from disco_agents.schemas.fields import parse_address
 
@@ -68,12 +68,16 @@ class Federation:
 
     def pair(self, peer: Peer) -> None:
         if (link := self._link_from(peer)) is None:
-            self.unpair(peer.area)
+            self._drop(peer.area)
         elif link != self._wanted.get(peer.area):
             self._wanted[peer.area] = link
             self._hurry()
 
     def unpair(self, area: str) -> None:
+        self._health.forget(f"address of {area}")
+        self._drop(area)
+
+    def _drop(self, area: str) -> None:
         if self._wanted.pop(area, None):
             self._hurry()
 
@@ -84,10 +88,14 @@ class Federation:
     def _link_from(self, peer: Peer) -> Link | None:
         """None for a peer on our own broker. A configured address beats an advertised one."""
         given = self._settings.peers.get(peer.area, PeerConfig()).address or peer.broker
+        check = f"address of {peer.area}"
         try:
             address = parse_address(given) if given else None
-        except ValueError as error:
-            raise BusError(f"The broker address of {peer.area} is unusable: {error}.") from None
+        except ValueError:
+            cause = f"{peer.area} advertises a malformed broker address."
+            self._health.fails(check, Trouble(check, cause, "Correct its messenger.federation.advertise."))
+            return None
+        self._health.forget(check)
         if address is None or address in (self._settings.advertise, address_of(self._url)):
             return None
         return Link(self._config.area, peer.area, address)

@@ -232,7 +232,11 @@ class Broker:
         plugins = ""
         if self.management_port:
             listener = f'[{{ip, "{HOST}"}}, {{port, {self.management_port}}}]'
-            sections.append(f"{{rabbitmq_management, [{{tcp_config, {listener}}}]}}")
+            samples = "[{global, [{60, 1}]}, {basic, [{60, 1}]}, {detailed, [{10, 1}]}]"  # Counters lag 1 s.
+            sections += [
+                f"{{rabbitmq_management, [{{tcp_config, {listener}}}]}}",
+                f"{{rabbitmq_management_agent, [{{sample_retention_policies, {samples}}}]}}",
+            ]
             plugins = "rabbitmq_management, rabbitmq_federation, rabbitmq_federation_management"
         self.directory.mkdir(parents=True, exist_ok=True)
         (self.directory / "rabbitmq.config").write_text(f"[{', '.join(sections)}].\n", encoding="utf-8")

@@ -31,7 +31,7 @@ def certificates(tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def brokers(tmp_path_factory, certificates):
-    """Three brokers for tests to harm, each booted when first asked for. They have one cluster name."""
+    """Three brokers for tests to harm, booted side by side when first asked for. They have one cluster name."""
     with ExitStack() as stack:
         made = [
             Broker(tmp_path_factory.mktemp("broker"), "twin", management=True, tls=certificates)
@@ -42,7 +42,7 @@ def brokers(tmp_path_factory, certificates):
 
         def running(count):
             require_rabbitmq()
-            for broker in made[:count]:
+            for broker in made:
                 broker.thaw()
                 broker.start()
             for broker in made[:count]:

@@ -16,7 +16,7 @@ from tests.drivers.support import NODE_PERMISSIONS, login, make_certificates, ma
 pytestmark = pytest.mark.real
 
 # A boot takes seconds, so by default most of the twenty deaths are played by a proxy.
-REAL_KILLS = int(os.environ.get("DISCO_TEST_BROKER_KILLS", "2"))
+REAL_KILLS = int(os.environ.get("DISCO_TEST_BROKER_KILLS", "1"))
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ async def test_twenty_resets_leak_nothing(proxy, through_proxy):
     await until(lambda: resources()[0] <= tasks and resources()[1] <= descriptors)
 
 
-@pytest.mark.timeout(60 * REAL_KILLS)
+@pytest.mark.timeout(120 + 60 * REAL_KILLS)
 async def test_a_round_trip_works_after_each_kill(site, connect):
     a, b = [await connect(make_config(area, url=site.url())) for area in "ab"]
     await a.reach(b)

@@ -120,7 +120,6 @@ async def test_every_message_arrives_once_and_crosses_only_two_links(three, netw
     # Three bursts cross two links each. Keep-alives and digests add far less than one burst.
     assert len(counts) == sum(map(len, cables.values()))
     assert sorted(count // BURST for count in counts.values() if count >= BURST) == [1, 1, 2, 2], counts
-    print(counts)
     assert all(count % BURST < BURST / 2 for count in counts.values())
 
 

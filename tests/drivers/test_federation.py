@@ -119,6 +119,15 @@ async def test_a_peer_that_moves_is_followed(two, linked):
     await until(lambda: len(two[0].names(UPSTREAMS)) == 1 and a.driver.problem is None)
 
 
+async def test_a_malformed_address_is_reported_and_never_used(two, linked):
+    a, _ = await linked((f"{HOST}/?x=", 1))
+    await a.complains("b advertises a malformed broker address")
+    await passing(a.driver, "federation")
+    assert not two[0].names(UPSTREAMS)
+    a.driver.unpair("b")
+    assert a.driver.problem is None
+
+
 async def test_a_peers_own_address_and_login_come_first(two, linked):
     two[1].add_user("special", PEER_PERMISSIONS, password=PASSWORD + "2")
     peer = {"address": two[1].broker.address, "username": "special", "password": PASSWORD + "2"}
