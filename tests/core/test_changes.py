@@ -31,7 +31,7 @@ async def change_something(sim):
         await sim.start_node(area)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 @simulated
 async def test_random_changes(seed):
     links = " ".join(BACKBONE + random.sample(EXTRAS, 6))

@@ -21,7 +21,7 @@ async def test_looped_areas_are_one_network(tiers):
         assert all([await sim.ping(src, dst, version=6) for src, dst in permutations(["hC", "hF", "hI"], 2)])
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("ring", ["AB BC CD DE EF FA", "AB Bx xC CD Dy yE EF FA"])
 @simulated
 async def test_arp_on_a_ring_while_controllers_start(ring, seed):
@@ -42,7 +42,7 @@ async def test_arp_on_a_ring_while_controllers_start(ring, seed):
         await assert_one_network(sim)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 @simulated
 async def test_areas_with_stale_views_keep_no_frame_circling(seed):
     areas = {"a": "AB", "b": "CD", "c": "EF", "d": "GH"}

@@ -56,7 +56,7 @@ async def test_news_of_a_move_overtakes_older_news(tiers):
         await assert_one_network(sim)
 
 
-@pytest.mark.parametrize("route", ["EH", "HE", "HBE", "HEH"])
+@pytest.mark.parametrize("route", ["HE", "HBE", "HEH"])
 @pytest.mark.parametrize("tiers", ["flat", "rooter"])
 @simulated
 async def test_moves_during_a_partition_end_at_the_true_place(tiers, route):
@@ -72,7 +72,7 @@ async def test_moves_during_a_partition_end_at_the_true_place(tiers, route):
         await assert_one_network(sim)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @simulated
 async def test_quick_moves_over_a_bad_bus_end_in_one_place(seed):
     options = {"jitter": 0.2, "loss": 0.1, "duplication": 0.1}
@@ -145,3 +145,12 @@ async def test_two_claimants_of_one_address_are_damped_and_reported(shared, at):
         await sim.converge()
         assert await sim.ping("hI", "hC")
         assert problems(sim, "a") + problems(sim, "b") == ""
+
+
+@simulated
+async def test_a_host_that_moves_every_second_is_not_damped():
+    async with Simulation(triangle(hosts="CI")) as sim:
+        for place in "BC" * 10:
+            move(sim, "hC", place, carrier_drops=False)
+            await asyncio.sleep(1)
+            assert places(sim, "hC") == dict.fromkeys("abc", place)

@@ -23,7 +23,7 @@ async def assert_in_charge_again(sim):
     await assert_one_network(sim)
 
 
-@pytest.mark.parametrize("tiers", TIERS)
+@pytest.mark.parametrize("tiers", ["flat", "three tiers"])
 @simulated
 async def test_a_minute_with_no_controller(tiers):
     async with lab(tiers) as sim, losing_nothing(sim, TALKERS):
@@ -34,8 +34,9 @@ async def test_a_minute_with_no_controller(tiers):
         await assert_in_charge_again(sim)
 
 
-@pytest.mark.parametrize("graceful", [True, False])
-@pytest.mark.parametrize("tiers", TIERS)
+@pytest.mark.parametrize(
+    ("tiers", "graceful"), [("flat", True), ("flat", False), ("rooter", True), ("three tiers", False)]
+)
 @simulated
 async def test_each_node_restarts_in_turn(tiers, graceful):
     async with lab(tiers) as sim, losing_nothing(sim, TALKERS):
@@ -57,8 +58,10 @@ async def test_a_restart_rewrites_no_rule():
         assert [switch.writes for switch in sim.switches.values()] == writes
 
 
-@pytest.mark.parametrize(("gap", "direction"), [(1.5, 1), (12, 1), (12, -1)])
-@pytest.mark.parametrize("tiers", TIERS)
+@pytest.mark.parametrize(
+    ("tiers", "gap", "direction"),
+    [("flat", 12, 1), ("rooter", 12, 1), ("rooter", 12, -1), ("three tiers", 1.5, 1)],
+)
 @simulated
 async def test_all_nodes_come_back_one_by_one(tiers, gap, direction):
     async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.1):

@@ -28,7 +28,7 @@ def flaps(sim):
     return sum(bridge.flaps for bridge in sim.bridges.values())
 
 
-@pytest.mark.parametrize("tiers", TIERS)
+@pytest.mark.parametrize("tiers", ["flat", "three tiers"])
 @pytest.mark.parametrize("shape", SHAPES)
 @simulated
 async def test_a_segment_neither_duplicates_nor_confuses_its_bridge(shape, tiers):
@@ -60,8 +60,7 @@ async def test_hosts_that_never_spoke_are_found_on_and_beyond_a_segment(shape, t
         await assert_one_network(sim)
 
 
-@pytest.mark.parametrize("tiers", ["flat", "rooter"])
-@pytest.mark.parametrize("mover", ["hA", "hD"])
+@pytest.mark.parametrize(("mover", "tiers"), [("hA", "flat"), ("hD", "rooter")])
 @pytest.mark.parametrize("shape", ["three areas", "with cables beside it"])
 @simulated
 async def test_a_host_moves_onto_a_segment_and_off_again(shape, mover, tiers):

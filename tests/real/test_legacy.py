@@ -81,8 +81,14 @@ def test_parallel_peering_links_add_up(make_lab):
         wait_until(lambda: len(lab.show("a", "links")) == len(lab.show("b", "links")) == links)
         lab.wait_connected()
         wait_running(lab)
-        transfers = [lab.tcp("h1", "h2", seconds=3), lab.tcp("h3", "h4", seconds=3)]
-        return sum(transfer.wait().rate for transfer in transfers)
+        with lab.capture("h2", "h4") as seen:
+            for transfer in [lab.tcp("h1", "h2", seconds=3), lab.tcp("h3", "h4", seconds=3)]:
+                transfer.wait()
+        # Only while both run: a flow that starts early or ends late has the link to itself.
+        flows = [[frame for frame in seen.received(host) if len(frame.data) > 1000] for host in ("h2", "h4")]
+        start, end = max(flow[0].time for flow in flows), min(flow[-1].time for flow in flows)
+        octets = sum(len(frame.data) for flow in flows for frame in flow if start <= frame.time < end)
+        return 8 * octets / (end - start)
 
     both = throughput(2)
     lab.cut("a1", "b1", index=1)
