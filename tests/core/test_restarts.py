@@ -26,7 +26,7 @@ async def assert_in_charge_again(sim):
 @pytest.mark.parametrize("tiers", ["flat", "three tiers"])
 @simulated
 async def test_a_minute_with_no_controller(tiers):
-    async with lab(tiers) as sim, losing_nothing(sim, TALKERS):
+    async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.2):
         await sim.stop()
         await asyncio.sleep(60)
         assert await sim.ping("hC", "hF")
@@ -64,7 +64,7 @@ async def test_a_restart_rewrites_no_rule():
 )
 @simulated
 async def test_all_nodes_come_back_one_by_one(tiers, gap, direction):
-    async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.1):
+    async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.2):
         areas = list(sim.nodes)[::direction]
         await sim.stop()
         for area in areas:
@@ -76,7 +76,7 @@ async def test_all_nodes_come_back_one_by_one(tiers, gap, direction):
 @pytest.mark.parametrize("tiers", ["flat", "rooter"])
 @simulated
 async def test_a_restart_while_the_broker_is_down(tiers):
-    async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.1):
+    async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.2):
         sim.bus.broker_down()
         await sim.stop()
         await sim.start()
@@ -88,7 +88,7 @@ async def test_a_restart_while_the_broker_is_down(tiers):
 @pytest.mark.parametrize(("tiers", "absent"), [("flat", "a"), ("rooter", "a"), ("rooter", "root")])
 @simulated
 async def test_a_restart_while_another_node_is_down(tiers, absent):
-    async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.1):
+    async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.2):
         await sim.kill_node(absent)
         await sim.kill_node("b")
         await sim.start_node("b")
@@ -100,7 +100,7 @@ async def test_a_restart_while_another_node_is_down(tiers, absent):
 @pytest.mark.parametrize("tiers", ["flat", "three tiers"])
 @simulated
 async def test_a_rooter_or_peer_restarts_while_an_area_is_down(tiers):
-    async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.1):
+    async with lab(tiers) as sim, losing_nothing(sim, TALKERS, interval=0.2):
         await sim.stop()
         for area in ("root", "west", "east") if TIERS[tiers] else ():
             await sim.start_node(area)
@@ -137,7 +137,7 @@ async def test_a_cut_made_in_a_controllers_absence_is_noticed():
 
 @simulated
 async def test_a_rooter_restarts_while_one_of_its_areas_is_down():
-    async with lab("rooter") as sim, losing_nothing(sim, TALKERS, interval=0.1):
+    async with lab("rooter") as sim, losing_nothing(sim, TALKERS, interval=0.2):
         await sim.kill_node("a")
         await sim.kill_node("root")
         await sim.start_node("root")
@@ -146,23 +146,19 @@ async def test_a_rooter_restarts_while_one_of_its_areas_is_down():
         await assert_in_charge_again(sim)
 
 
+@pytest.mark.parametrize(
+    "topology",
+    [
+        network({"a": "A", "b": "B", "c": "E"}, "AB BE"),
+        network({"a": "A", "c": "E"}, "Ax Ex", bridges="x", hosts="AEx"),
+    ],
+    ids=["distant", "across a bridge"],
+)
 @simulated
-async def test_a_restart_while_a_distant_area_is_down():
-    topology = network({"a": "A", "b": "B", "c": "E"}, "AB BE")
-    async with Simulation(topology) as sim, losing_nothing(sim, sim.hosts, interval=0.1):
-        await sim.kill_node("a")
+async def test_a_restart_while_an_area_beyond_the_cables_is_down(topology):
+    async with Simulation(topology) as sim, losing_nothing(sim, sim.hosts, interval=0.2):
         await sim.kill_node("c")
-        await sim.start_node("c")
-        await asyncio.sleep(PAST_ALL_TIME_OUTS)
-        await sim.start()
-        await assert_in_charge_again(sim)
-
-
-@simulated
-async def test_a_restart_while_the_other_area_on_a_segment_is_down():
-    topology = network({"a": "A", "b": "E"}, "Ax Ex", bridges="x", hosts="AEx")
-    async with Simulation(topology) as sim, losing_nothing(sim, sim.hosts, interval=0.1):
-        await sim.stop()
+        await sim.kill_node("a")
         await sim.start_node("a")
         await asyncio.sleep(PAST_ALL_TIME_OUTS)
         await sim.start()

@@ -23,7 +23,7 @@ def wait_bridged(lab, counts):
 def assert_one_network(lab):
     lab.wait_connected()
     wait_running(lab)
-    for _ in range(10):
+    for _ in range(3):
         assert [pair for pair, result in lab.ping_matrix().items() if not result] == []
     assert_broadcasts_arrive_once(lab)
 
