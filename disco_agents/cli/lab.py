@@ -62,6 +62,8 @@ def run(
     if not lab_file.steps:
         raise UserError(f"{file} has no steps. Add `steps:`, or use `disco lab up`.", 2)
     if plot := plot or lab_file.plot:
+        if lab_file.brokers == "shared":
+            raise UserError(f"A shared broker has no links to draw. Put `brokers: per-area` in {file}.", 2)
         with _explained(2):
             check_plot(plot)
     with _explained():

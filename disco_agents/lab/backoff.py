@@ -1,38 +1,46 @@
-"""Open vSwitch applies `max_backoff` only after its first connection, and until then waits up to 8 s.
+"""Open vSwitch 3.1 heeds `max_backoff` only once its database has changed while it was connected.
 
-So each new switch is greeted once on its controller's port. It then finds the real one within a second.
+Until then it waits up to 8 s between attempts. So each new switch is greeted on its controller's port, and
+the database is touched meanwhile. The switch then finds the real controller within a second.
 """
 
 import socket
 import struct
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+import time
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import ExitStack
 
 from disco_agents.lab.errors import LabError
+from disco_agents.lab.ovs import OpenVSwitch
 from disco_agents.lab.sandbox import Sandbox
 from disco_agents.schemas.fields import Address
 
 _HEADER = struct.Struct("!BBHI")
 _VERSION, _HELLO, _FEATURES_REQUEST = 4, 0, 5
-_TIMEOUT = 30
+_TIMEOUT = 60
 
 
-@contextmanager
-def greeting(sandbox: Sandbox, switches: Mapping[Address, int]) -> Iterator[None]:
-    """Goes around the creation of switches, and takes their number for each controller address."""
+def set_controllers(sandbox: Sandbox, ovs: OpenVSwitch, controllers: Mapping[str, Address]) -> None:
+    """Takes the controller's address for each bridge. Nothing may listen there yet."""
+    ungreeted = Counter(controllers.values())
     with ExitStack() as stack:
-        listeners = {stack.enter_context(sandbox.call(_listen, at)): count for at, count in switches.items()}
-        yield
-        try:
-            for listener, count in listeners.items():
-                listener.settimeout(_TIMEOUT)
-                for _ in range(count):
-                    _greet(stack.enter_context(listener.accept()[0]))
-                listener.close()
-        except (OSError, struct.error) as error:
-            raise LabError(
-                f"A new switch did not connect ({error}). Check the Open vSwitch version."
-            ) from None
+        listeners = {address: stack.enter_context(sandbox.call(_listen, address)) for address in ungreeted}
+        ovs.apply(
+            [word for name, at in controllers.items() for word in ovs.controller_commands(name, f"tcp:{at}")]
+        )
+        deadline = time.monotonic() + _TIMEOUT
+        for address, listener in listeners.items():
+            while ungreeted[address]:
+                listener.settimeout(max(0.001, deadline - time.monotonic()))
+                try:
+                    ungreeted[address] -= _greet(stack.enter_context(listener.accept()[0]))
+                except TimeoutError:
+                    raise LabError(
+                        f"The new switches did not connect. Their log:\n{ovs.log[-1000:]}"
+                    ) from None
+            listener.close()
+        ovs.vsctl("set", "open_vswitch", ".", "external_ids:greeted=true")
 
 
 def _listen(address: Address) -> socket.socket:
@@ -40,9 +48,14 @@ def _listen(address: Address) -> socket.socket:
     return socket.create_server(address, family=family, backlog=4096)
 
 
-def _greet(switch: socket.socket) -> None:
+def _greet(switch: socket.socket) -> bool:
+    """False if the switch has tired of waiting on this connection. It then makes another."""
     switch.settimeout(_TIMEOUT)
-    switch.sendall(b"".join(_HEADER.pack(_VERSION, kind, 8, 0) for kind in (_HELLO, _FEATURES_REQUEST)))
-    with switch.makefile("rb") as answers:
-        for _ in range(2):
-            answers.read(_HEADER.unpack(answers.read(8))[2] - 8)
+    try:
+        switch.sendall(b"".join(_HEADER.pack(_VERSION, kind, 8, 0) for kind in (_HELLO, _FEATURES_REQUEST)))
+        with switch.makefile("rb") as answers:
+            for _ in range(2):
+                answers.read(_HEADER.unpack(answers.read(8))[2] - 8)
+    except (ConnectionError, struct.error):
+        return False
+    return True

@@ -2,14 +2,13 @@
 
 import json
 import re
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 from typing import TypeVar
 
 from disco_agents.lab import holder
-from disco_agents.lab.backoff import greeting
+from disco_agents.lab.backoff import set_controllers
 from disco_agents.lab.cables import PANEL, Cable, End, Panel
 from disco_agents.lab.errors import LabError
 from disco_agents.lab.ovs import OpenVSwitch
@@ -67,15 +66,14 @@ class Network:
         ]
         self._sandbox.batch("ip", [f"netns add {PANEL}", *bridges])
         self._sandbox.call(holder.set_sysctls, PANEL, _NO_IPV6)
-        switches = [
-            word
-            for switch in self._topology.switches
-            for word in self.ovs.bridge_commands(
-                self.device(switch.name), switch.dpid, f"tcp:{controllers[switch.area]}"
-            )
+        switches = {self.device(switch.name): switch for switch in self._topology.switches}
+        commands = [
+            word for name, spec in switches.items() for word in self.ovs.bridge_commands(name, spec.dpid)
         ]
-        with greeting(self._sandbox, Counter(controllers[switch.area] for switch in self._topology.switches)):
-            self._add(self.links, hosts, switches)
+        self._add(self.links, hosts, commands)
+        if switches:
+            addresses = {name: controllers[spec.area] for name, spec in switches.items()}
+            set_controllers(self._sandbox, self.ovs, addresses)
 
     def add_host(self, host: HostSpec) -> None:
         if host.name in self.hosts or host.name in self._devices:

@@ -46,19 +46,25 @@ class OpenVSwitch:
         self, name: str, dpid: int, controller: str | None = None, ports: dict[int, str] | None = None
     ) -> None:
         """`controller` is a target such as tcp:127.0.0.1:6653, and `ports` names an interface by number."""
-        commands = self.bridge_commands(name, dpid, controller)
+        commands = self.bridge_commands(name, dpid)
+        if controller:
+            commands += self.controller_commands(name, controller)
         for number, interface in (ports or {}).items():
             commands += self.port_commands(name, number, interface)
         self.apply(commands)
 
-    def bridge_commands(self, name: str, dpid: int, controller: str | None) -> list[str]:
-        commands = ["--", "add-br", name, "--", "set", "bridge", name, f"datapath_type={self._datapath}"]
-        commands += ["fail_mode=secure", "protocols=OpenFlow13", f"other_config:datapath-id={dpid:016x}"]
-        if controller:
-            commands += [f"controller=@c{name}", "--", f"--id=@c{name}", "create", "controller"]
-            commands += [f"target={json.dumps(controller)}", "connection_mode=out-of-band"]
-            commands += ["max_backoff=1000"]  # The least that Open vSwitch accepts.
-        return commands
+    def bridge_commands(self, name: str, dpid: int) -> list[str]:
+        return [
+            *("--", "add-br", name, "--", "set", "bridge", name, f"datapath_type={self._datapath}"),
+            *("fail_mode=secure", "protocols=OpenFlow13", f"other_config:datapath-id={dpid:016x}"),
+        ]
+
+    def controller_commands(self, bridge: str, target: str) -> list[str]:
+        return [
+            *("--", "set", "bridge", bridge, f"controller=@c{bridge}"),
+            *("--", f"--id=@c{bridge}", "create", "controller", f"target={json.dumps(target)}"),
+            *("connection_mode=out-of-band", "max_backoff=1000"),  # The least that Open vSwitch accepts.
+        ]
 
     def port_commands(self, bridge: str, number: int, interface: str) -> list[str]:
         return [

@@ -21,6 +21,9 @@ VIEWS: dict[str, type[BaseModel]] = {
     "links": api.LinkView,
     "hosts": api.HostView,
     "agents": api.AgentView,
+    "ports": api.PortStatisticsView,
+    "transit": api.TransitView,
+    "events": api.EventView,
 }
 
 

@@ -21,6 +21,7 @@ links: [{between: [s1, s2], rate: 20M}]
 hosts: {h1: s1, h2: s2, h3: s2}
 """
 STEPS = """\
+brokers: per-area
 steps:
   - say: Hello
   - expect: {show: neighbours, where: {state: up}, count: 1, within: 30s}

@@ -148,5 +148,5 @@ def test_open_vswitch_alone(dummy_ovs):
 
 def test_switches_retry_their_controller_every_second(chain):
     lab = chain()
-    wait_until(lambda: lab.network.ovs.log.count("s1<->tcp:127.0.0.1:6653: connection failed") >= 1)
+    wait_until(lambda: lab.network.ovs.log.count("connection failed") > 2)
     assert "waiting 2 seconds" not in lab.network.ovs.log
