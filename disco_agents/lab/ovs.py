@@ -46,17 +46,16 @@ class OpenVSwitch:
         self, name: str, dpid: int, controller: str | None = None, ports: dict[int, str] | None = None
     ) -> None:
         """`controller` is a target such as tcp:127.0.0.1:6653, and `ports` names an interface by number."""
-        commands = self.bridge_commands(name, dpid)
-        if controller:
-            commands += self.controller_commands(name, controller)
+        commands = self.bridge_commands(name, dpid, controller)
         for number, interface in (ports or {}).items():
             commands += self.port_commands(name, number, interface)
         self.apply(commands)
 
-    def bridge_commands(self, name: str, dpid: int) -> list[str]:
+    def bridge_commands(self, name: str, dpid: int, controller: str | None = None) -> list[str]:
         return [
             *("--", "add-br", name, "--", "set", "bridge", name, f"datapath_type={self._datapath}"),
             *("fail_mode=secure", "protocols=OpenFlow13", f"other_config:datapath-id={dpid:016x}"),
+            *(self.controller_commands(name, controller) if controller else ()),
         ]
 
     def controller_commands(self, bridge: str, target: str) -> list[str]:
