@@ -66,3 +66,8 @@ class AnchorChanged(Event):
     """A place with hosts was announced or withdrawn, or lies at other distances."""
 
     name: str
+
+
+@dataclass(frozen=True, slots=True)
+class OutlineChanged(Event):
+    """The cables between areas changed, or an area split or joined."""

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping
 
-from disco_agents.network.events import AnchorChanged, Event, PathsChanged
+from disco_agents.network.events import AnchorChanged, Event, OutlineChanged, PathsChanged
 from disco_agents.network.origin import Origin
 from disco_agents.network.ports import Port, PortKind, Switch
 from disco_agents.routing.interior import End, FloodTree, Interior, Link
 from disco_agents.routing.metric import AVOID, border_weight, link_weight, tie_breaks
 from disco_agents.routing.overlay import Overlay, anchor_of, pack
 from disco_agents.routing.routes import Borders, Exit, Route, Router
-from disco_agents.schemas.paths import Anchor, Host, Summary
+from disco_agents.schemas.paths import Anchor, Host, Outline, Summary
 
 
 class Paths:
@@ -19,6 +19,8 @@ class Paths:
         self._own, self._emit = own, emit
         self.summaries: dict[Origin, Summary] = {}
         self._anchors: dict[tuple[Origin, str], Anchor] = {}
+        self._outlines: dict[tuple[Origin, str], Outline] = {}
+        self._cables: dict[int, list[str]] = {}
         self.interior = Interior()
         self.tree = FloodTree(frozenset(), {})
         self._borders = Borders(self.interior, ())
@@ -32,7 +34,7 @@ class Paths:
             avoid = any(end in avoided or switches[end[0]].outdated for end in ends)
             return ports[ends[0]].cost + AVOID * avoid
 
-        links, exits, areas_on = [], [], {}
+        links, exits, areas_on, self._cables = [], [], {}, {}
         for end, port in ports.items():
             if port.kind is PortKind.INTERIOR and end < port.peers[0].end:
                 links.append(Link(end, port.peers[0].end, link_weight(cost(end, port.peers[0].end))))
@@ -43,6 +45,8 @@ class Paths:
                     Exit(end, border, border_weight(cost(end), offset * (port.kind is PortKind.SEGMENT)))
                 )
                 areas_on[border] = tuple(sorted({member.area for member in members}))
+                if port.kind is PortKind.PEERING:
+                    self._cables.setdefault(end[0], []).append(border)
         rewired = self.interior.update(switches, links)
         tree = self.interior.flood_tree({dpid for dpid, switch in switches.items() if switch.connected})
         known = self.summaries.get(self._own, Summary()).borders
@@ -52,6 +56,35 @@ class Paths:
                 areas=(self._own.area,), borders=areas_on, distances=pack(self._borders.between)
             )
             self.set_summary(self._own, summary)
+            self.set_outline(self._own, self._own.area, self._outline())
+
+    def _outline(self) -> Outline:
+        parts: dict[int | None, dict[int, tuple[str, ...]]] = {}
+        for switch, borders in sorted(self._cables.items()):
+            parts.setdefault(self.interior.first_joined(switch, self._cables), {})[switch] = tuple(borders)
+        return Outline(parts=tuple(parts.values()))
+
+    def set_outline(self, origin: Origin, area: str, outline: Outline | None) -> None:
+        if outline != self._outlines.get((origin, area)):
+            if outline is None:
+                del self._outlines[origin, area]
+            else:
+                self._outlines[origin, area] = outline
+            self._emit(OutlineChanged())
+
+    def outlines(self, among: Callable[[Origin], bool] = lambda _: True) -> dict[str, Outline]:
+        """By area. Of two reports of one area, that from inside counts."""
+        known = sorted(self._outlines.items(), key=lambda item: (item[0][0].inside, item[0]))
+        return {area: outline for (origin, area), outline in known if among(origin)}
+
+    def part(self, origin: Origin, host: Host) -> str | None:
+        if origin != self._own:
+            anchor = self._anchors.get((origin, host.anchor))
+            return anchor.part if anchor else None
+        if host.segment or host.switch not in self.interior.index:
+            return None
+        border_switch = self.interior.first_joined(host.switch, self._cables)
+        return None if border_switch is None else f"{host.area}/{border_switch}"
 
     def set_summary(self, origin: Origin, summary: Summary | None) -> None:
         if summary is not None:
@@ -78,10 +111,10 @@ class Paths:
             return self._anchors.get((origin, host.anchor))
         if host.segment:
             return Anchor(distances={host.segment: 0})
-        position = self.interior.index.get(host.switch)
-        return (
-            None if position is None else anchor_of(self._borders.names, self._borders.from_switch[position])
-        )
+        if host.switch not in self.interior.index:
+            return None
+        distances = self._borders.from_switch[self.interior.index[host.switch]]
+        return anchor_of(self._borders.names, distances, self.part(origin, host))
 
     def children(self) -> list[Origin]:
         return sorted(origin for origin in self.summaries if origin.inside and origin != self._own)

@@ -47,9 +47,18 @@ class Port:
     """bit/s; 0 when unknown."""
 
     @property
+    def is_border(self) -> bool:
+        return self.kind in (PortKind.PEERING, PortKind.SEGMENT)
+
+    @property
+    def needs_routes(self) -> bool:
+        """Frames come in here without a label, so the switch needs rules for hosts."""
+        return self.kind not in (PortKind.INTERIOR, PortKind.BLOCKED)
+
+    @property
     def border(self) -> str | None:
         """The name that every area on this peering link or segment gives it."""
-        if not self.peers or self.kind not in (PortKind.PEERING, PortKind.SEGMENT):
+        if not self.peers or not self.is_border:
             return None
         first, second, *_ = sorted((self.id, *self.peers))
         return f"{first}={second}" if self.kind is PortKind.PEERING else f"{first}*"
@@ -58,6 +67,8 @@ class Port:
 @dataclass(frozen=True)
 class Switch:
     label: int
+    failover: bool = True
+    """It has fast-failover groups."""
     connected: bool = True
     outdated: bool = False
     """Links changed while it was disconnected, so its rules may disagree with its neighbours'."""

@@ -8,15 +8,19 @@ from itertools import count
 
 from disco_agents.network.events import AnchorChanged, ClaimsChanged, Event, PathsChanged, TopologyChanged
 from disco_agents.network.model import Network
+from disco_agents.network.origin import Origin
 from disco_agents.network.ports import Port, PortKind
-from disco_agents.openflow import host_rules, pipeline
+from disco_agents.openflow import failover, host_rules, pipeline
+from disco_agents.openflow.failover import Hops, Way
+from disco_agents.openflow.protection import Protection
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import Action, Output, Rule
-from disco_agents.routing.interior import Hop
+from disco_agents.openflow.sections import Sections, Shared
+from disco_agents.openflow.ways import Ways
 from disco_agents.routing.routes import Route
 from disco_agents.schemas.paths import Host
 
-_CROSSINGS_STEP = 8  # Marks are compiled in blocks, ahead of the routes that need them.
+_FEWEST_DEMANDED = 256
 
 
 @dataclass(frozen=True)
@@ -32,46 +36,60 @@ class _Role:
 class _Compiled:
     """What was last given to the reconciler for one switch."""
 
+    sections: Sections
     role: _Role | None = None
+    """None while the switch is away: nothing is asked of it then, so that nothing waits for it."""
     base: object = None
-    labels: dict[int, tuple[Hop, bool]] = field(default_factory=dict)
+    labels: dict[int, tuple[Hops, bool, int]] = field(default_factory=dict)
     demanded: OrderedDict[str, None] = field(default_factory=OrderedDict)
-    inherited: dict[str, list[Rule]] = field(default_factory=dict)
-    hosts: set[str] = field(default_factory=set)
+    inherited: dict[str, tuple[list[Rule], tuple[Shared, ...]]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """How the area reaches one place. The hosts that are there share it."""
+
+    route: Route | None
+    ways: dict[int, tuple[Way, ...]]
+
+
+_Place = tuple[Origin, str, int]
 
 
 class Forwarding:
     def __init__(self, network: Network, reconciler: Reconciler, budget: int) -> None:
         self._network, self._reconciler, self._budget = network, reconciler, budget
+        self.protection = Protection(network, reconciler, lambda: self._note(TopologyChanged()))
+        self.ways = Ways(network, self.protection)
         self._switches: dict[int, _Compiled] = {}
         self._ports: dict[int, list[Port]] = {}
-        self._hosts: dict[str, tuple[Host, Route | None]] = {}
+        self._hosts: dict[str, tuple[Host, _Plan]] = {}
+        self._plans: dict[_Place, _Plan] = {}
         self._at_anchor: dict[str, dict[str, None]] = {}
         self._ahead_of_need: set[str] = set()
         self._turns: dict[str, int] = {}
         self._next_turn: dict[str, Iterator[int]] = {}
-        self._crossings = _CROSSINGS_STEP
-        self._label_inputs: object = None
+        self._shape: object = None
         self._dirty_topology = self._dirty_paths = False
         self._dirty_hosts: dict[str, bool] = {}
-        """True where rules must be compiled even if the host and its route are as before."""
+        """True where rules must be compiled even if the host and its plan are as before."""
         self._pending: asyncio.Handle | None = None
         network.listen(self._note)
 
     @property
     def idle(self) -> bool:
-        return self._pending is None
+        return self._pending is None and self.protection.idle
 
     def stop(self) -> None:
+        self.protection.stop()
         if self._pending:
             self._pending.cancel()
 
     def inherit(self, dpid: int, rules: Sequence[Rule]) -> None:
         """Keeps a predecessor's unicast rules for each host until we have a route of our own."""
-        compiled = self._switches.setdefault(dpid, _Compiled())
-        compiled.inherited = host_rules.read_unicast(rules)
-        self._allow_crossings(max(map(host_rules.crossings_of, rules), default=0))
-        for mac in compiled.inherited:
+        self.flush()
+        self._switches[dpid].inherited = host_rules.read_unicast(rules)
+        for mac in self._switches[dpid].inherited:
             self.demand(dpid, mac)
             self._touch(mac)
 
@@ -92,12 +110,17 @@ class Forwarding:
             self._touch(mac)
         demanded[mac] = None
         demanded.move_to_end(mac)
-        if len(demanded) > max(self._budget, 256):
+        if len(demanded) > max(self._budget, _FEWEST_DEMANDED):
             self._touch(demanded.popitem(last=False)[0])
 
     def route(self, mac: str) -> Route | None:
         self.flush()
-        return self._hosts[mac][1] if mac in self._hosts else None
+        return self._hosts[mac][1].route if mac in self._hosts else None
+
+    def way(self, dpid: int, mac: str) -> Way | None:
+        self.flush()
+        ways = self._hosts[mac][1].ways.get(dpid) if mac in self._hosts else None
+        return ways[self._turns[mac] % len(ways)] if ways else None
 
     def reaches(self, dpid: int, mac: str) -> bool:
         route = self.route(mac)
@@ -111,19 +134,20 @@ class Forwarding:
 
     def recompile(self) -> None:
         """Compiles everything again. Changes no rule unless the incremental path is wrong."""
-        self._label_inputs = None
+        self._shape = None
         for compiled in self._switches.values():
             compiled.role = compiled.base = None
-            compiled.labels = {label: (Hop(0, 0), False) for label in compiled.labels}
+            compiled.labels = dict.fromkeys(compiled.labels, ((0, 0, 0, 0), False, 0))
         self._note(TopologyChanged())
 
     def _note(self, event: Event) -> None:
         match event:
             case TopologyChanged():
-                self._dirty_topology = self._dirty_paths = True
+                self._dirty_topology = True
             case PathsChanged():
                 self._dirty_paths = True
             case AnchorChanged(name):
+                self._forget_plans(name)
                 for mac in self._at_anchor.get(name, ()):
                     self._dirty_hosts.setdefault(mac, False)
             case ClaimsChanged(key) if "/" not in key:
@@ -131,6 +155,10 @@ class Forwarding:
             case _:
                 return
         self._pending = self._pending or asyncio.get_running_loop().call_soon(self.flush)
+
+    def _forget_plans(self, anchor: str) -> None:
+        for place in [place for place in self._plans if place[1] == anchor]:
+            del self._plans[place]
 
     def _touch(self, mac: str) -> None:
         self._dirty_hosts[mac] = True
@@ -143,129 +171,147 @@ class Forwarding:
         self._pending = None
         if self._dirty_topology:
             self._take_topology()
-        reshaped = self._take_roles() if self._dirty_paths else []
+        reshaped = self._take_roles() if self._dirty_topology or self._dirty_paths else []
         dirty, self._dirty_hosts = self._dirty_hosts, {}
-        for mac in {**dict.fromkeys(self._hosts), **dirty} if self._dirty_paths else dirty:
-            changed = self._take_host(mac) or dirty.get(mac)
-            for dpid in self._connected() if changed else reshaped:
+        if self._dirty_paths:
+            self._plans = {}
+        differences: dict[tuple[int, int], tuple[_Plan, list[int]]] = {}
+        for mac in {**dict.fromkeys(self._hosts), **dirty} if self._dirty_paths or reshaped else dirty:
+            old, new = self._hosts.get(mac), self._take_host(mac)
+            if dirty.get(mac) or not old or not new or old[0] != new[0]:
+                changed = list(self._switches)
+            else:
+                if (pair := (id(old[1]), id(new[1]))) not in differences:
+                    differences[pair] = old[1], [*reshaped, *_where_they_differ(old[1], new[1])]
+                changed = differences[pair][1]
+            for dpid in changed:
                 self._compile_host(dpid, mac)
         for dpid in reshaped:
-            for mac in sorted(self._switches[dpid].hosts - self._hosts.keys()):
-                self._compile_host(dpid, mac)
-        if self._dirty_topology:
-            self._compile_switches()
+            compiled = self._switches[dpid]
+            for owner in [*compiled.sections.needs, *compiled.inherited]:
+                if isinstance(owner, str) and owner not in self._hosts:
+                    self._compile_host(dpid, owner)
         self._dirty_topology = self._dirty_paths = False
 
-    def _connected(self) -> list[int]:
-        """Nothing is asked of a switch that is away, so that nothing waits for it."""
-        return [dpid for dpid, switch in self._network.switches.items() if switch.connected]
-
     def _take_topology(self) -> None:
-        switches = self._network.switches
-        self._switches = {dpid: self._switches.get(dpid) or _Compiled() for dpid in switches}
+        switches, protection = self._network.switches, self.protection
+        self._switches = {
+            dpid: self._switches.get(dpid) or _Compiled(Sections(self._reconciler, dpid)) for dpid in switches
+        }
         self._ports = {dpid: [] for dpid in switches}
         for (dpid, _), port in self._network.ports.items():
             self._ports[dpid].append(port)
+        borders = [port for port in self._network.ports.values() if port.is_border]
+        shape = switches, self._network.paths.interior.links, borders, protection.spares, protection.skeleton
+        rewired, self._shape = shape != self._shape, shape
+        if rewired:
+            self.ways, self._dirty_paths = Ways(self._network, protection), True
+        for dpid, compiled in self._switches.items():
+            if switches[dpid].connected:
+                base = switches[dpid].label, self._ports[dpid], self._tree_ports(dpid)
+                if base != compiled.base:
+                    compiled.base = base
+                    compiled.sections.set(None, pipeline.switch_rules(*base))
+                if rewired:
+                    self._compile_labels(dpid, compiled)
+
+    def _compile_labels(self, dpid: int, compiled: _Compiled) -> None:
+        switches, old = self._network.switches, compiled.labels
+        compiled.labels = {
+            switches[goal].label: (*self.ways.hops(dpid, goal), towards[dpid].depth)
+            for goal, towards in self.ways.primaries.items()
+            if dpid in towards
+        }
+        for label in sorted(old.keys() - compiled.labels.keys()):
+            compiled.sections.set(label, ())
+        for label, (hops, relays, depth) in compiled.labels.items():
+            if compiled.labels[label] != old.get(label):
+                chains = failover.chains(hops, relays, switches[dpid].failover)
+                compiled.sections.set(label, [failover.label_rule(label, hops, depth)], chains)
 
     def _take_roles(self) -> list[int]:
         reshaped = []
         for dpid, ports in self._ports.items():
-            borders = tuple(port for port in ports if port.kind in (PortKind.PEERING, PortKind.SEGMENT))
+            borders = tuple(port for port in ports if port.is_border)
             agreed = frozenset(port.id.port for port in borders if self._network.paths.agreed(port))
-            routes_hosts = any(port.kind not in (PortKind.INTERIOR, PortKind.BLOCKED) for port in ports)
+            routes_hosts = any(port.needs_routes for port in ports)
             role = _Role(borders, agreed, routes_hosts) if self._network.switches[dpid].connected else None
             if role and role != self._switches[dpid].role:
                 reshaped.append(dpid)
             self._switches[dpid].role = role
         return reshaped
 
-    def _take_host(self, mac: str) -> bool:
+    def _take_host(self, mac: str) -> tuple[Host, _Plan] | None:
         found, old = self._network.hosts.resolve(mac), self._hosts.get(mac)
-        new = found and (found[1], self._network.paths.route(*found))
-        if new == old:
-            return False
-        if old:
-            del self._hosts[mac], self._at_anchor[old[0].anchor][mac]
+        if old and (not found or found[1].anchor != old[0].anchor):
+            del self._at_anchor[old[0].anchor][mac]
             if not self._at_anchor[old[0].anchor]:
                 del self._at_anchor[old[0].anchor]
-        if not new:
+                self._forget_plans(old[0].anchor)
+        if not found:
             self._ahead_of_need.discard(mac)
             self._turns.pop(mac, None)
-            return True
-        host, route = self._hosts[mac] = new
+            self._hosts.pop(mac, None)
+            return None
+        origin, host = found
         self._at_anchor.setdefault(host.anchor, {})[mac] = None
-        if len(self._ahead_of_need) < self._budget:
+        if not old and len(self._ahead_of_need) < self._budget:
             self._ahead_of_need.add(mac)
-        if mac not in self._turns:  # An area's hosts take turns on equal exits; a hash could leave one idle.
+        if not old:  # An area's hosts take turns on equal exits; a hash could leave one idle.
             self._turns[mac] = next(self._next_turn.setdefault(host.area, count()))
-        if route:
-            self._allow_crossings(max((step.crossings for step in route.steps.values()), default=0))
-        return True
+        self._hosts[mac] = host, self._plan(origin, host)
+        return self._hosts[mac]
 
-    def _allow_crossings(self, crossings: int) -> None:
-        if crossings > self._crossings:
-            self._crossings = -(-crossings // _CROSSINGS_STEP) * _CROSSINGS_STEP
-            self._dirty_topology = True
+    def _plan(self, origin: Origin, host: Host) -> _Plan:
+        at_home = origin == self._network.own and not host.segment
+        place = origin, host.anchor, host.port if at_home else 0
+        if place not in self._plans:
+            paths = self._network.paths
+            route, part = paths.route(origin, host), paths.part(origin, host)
+            home = host.switch if at_home else None
+            steps = route.steps.items() if route else ()
+            ways = {dpid: self.ways.to_host(dpid, step, home, host.port, part) for dpid, step in steps}
+            self._plans[place] = _Plan(route, ways)
+        return self._plans[place]
 
     def _outlets(self, dpid: int, route: Route | None) -> list[int]:
         role = self._switches[dpid].role if dpid in self._switches else None
         if not role or not route:
             return []
         segments = (port.id for port in role.borders if port.kind is PortKind.SEGMENT)
-        return [
-            port.port for port in segments if port.port in role.agreed and port.end in route.representatives
-        ]
+        return [at.port for at in segments if at.port in role.agreed and at.end in route.representatives]
 
     def _compile_host(self, dpid: int, mac: str) -> None:
-        compiled, rules = self._switches[dpid], []
-        host, route = self._hosts.get(mac, (None, None))
-        at_home = host and (host.area, host.switch) == (self._network.area, dpid)
-        if host and route and dpid in route.steps:
-            compiled.inherited.pop(mac, None)
-            role = compiled.role
-            if (
-                role
-                and role.routes_hosts
-                and (at_home or mac in self._ahead_of_need or mac in compiled.demanded)
-            ):
-                rules.append(
-                    host_rules.route_rule(host, route.steps[dpid], self._turns[mac], self._network.switches)
-                )
-                if role.borders:
-                    rules += host_rules.border_rules(host, route, role.borders, self._outlets(dpid, route))
-                if at_home:
-                    rules += host_rules.home_rules(host)
-        else:
-            rules = compiled.inherited.get(mac, [])
-        if rules or mac in compiled.hosts:
-            self._reconciler.update(dpid, mac, rules)
-            (compiled.hosts.add if rules else compiled.hosts.discard)(mac)
+        compiled = self._switches.get(dpid)
+        if not compiled or not (role := compiled.role):
+            return
+        host, plan = self._hosts.get(mac, (None, None))
+        if not (host and plan and plan.route and dpid in plan.ways):
+            compiled.sections.set(mac, *compiled.inherited.get(mac, ((), ())))
+            return
+        compiled.inherited.pop(mac, None)
+        at_home = (host.area, host.switch) == (self._network.area, dpid)
+        if not role.routes_hosts or not (at_home or mac in self._ahead_of_need or mac in compiled.demanded):
+            compiled.sections.set(mac, ())
+            return
+        way = plan.ways[dpid][self._turns[mac] % len(plan.ways[dpid])]
+        rules = [host_rules.route_rule(host, way)]
+        if role.borders:
+            rules += host_rules.border_rules(host, plan.route, role.borders, self._outlets(dpid, plan.route))
+        if at_home:
+            rules += host_rules.home_rules(host)
+        compiled.sections.set(mac, rules, (way,))
 
     def _tree_ports(self, dpid: int) -> list[int]:
-        return [
-            port.id.port for port in self._ports.get(dpid, ()) if port.id.end in self._network.paths.tree.ends
-        ]
+        ends = self._network.paths.tree.ends
+        return [port.id.port for port in self._ports.get(dpid, ()) if port.id.end in ends]
 
-    def _compile_switches(self) -> None:
-        switches, interior = self._network.switches, self._network.paths.interior
-        roles = {
-            dpid: role.routes_hosts for dpid, compiled in self._switches.items() if (role := compiled.role)
-        }
-        for dpid in roles:
-            base = switches[dpid].label, self._ports[dpid], self._tree_ports(dpid), self._crossings
-            if base != self._switches[dpid].base:
-                self._switches[dpid].base = base
-                self._reconciler.update(dpid, "switch", pipeline.switch_rules(*base))
-        if (switches, interior.links, roles) == self._label_inputs:
-            return
-        self._label_inputs = switches, interior.links, roles
-        hops = {switch.label: interior.hops_towards(dpid) for dpid, switch in switches.items()}
-        for dpid, routes_hosts in roles.items():
-            old = self._switches[dpid].labels
-            new = {label: (towards[dpid], routes_hosts) for label, towards in hops.items() if dpid in towards}
-            for label in old.keys() - new.keys():
-                self._reconciler.update(dpid, label, ())
-            for label, way in new.items():
-                if way != old.get(label):
-                    self._reconciler.update(dpid, label, pipeline.label_rules(label, *way))
-            self._switches[dpid].labels = new
+
+def _where_they_differ(old: _Plan, new: _Plan) -> list[int]:
+    if old is new:
+        return []
+    switches = {dpid for dpid in old.ways.keys() | new.ways.keys() if old.ways.get(dpid) != new.ways.get(dpid)}
+    if old.route and new.route:
+        ends = (old.route.entrances ^ new.route.entrances) | (old.route.representatives ^ new.route.representatives)
+        switches.update(dpid for dpid, _ in ends)
+    return sorted(switches)

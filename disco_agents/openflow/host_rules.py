@@ -1,18 +1,16 @@
 """The rules that one host needs on one switch, and how to read hosts back from them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
-from disco_agents.network.ports import Port, PortKind, Switch
+from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow import frames
 from disco_agents.openflow.pipeline import (
     ADDRESS_STATEMENTS,
-    CROSSINGS_MASK,
-    CROSSINGS_SHIFT,
     LAST_LABEL,
     PUNT,
-    TARGET_MASK,
-    TO_SWITCH,
+    WAY_MASK,
     UNMARKED,
     Table,
     push_tag,
@@ -27,28 +25,19 @@ from disco_agents.openflow.rules import (
     detail_of,
     match,
 )
-from disco_agents.routing.routes import Route, Step
+from disco_agents.openflow.failover import Way
+from disco_agents.openflow.sections import Shared
+from disco_agents.routing.routes import Route
 from disco_agents.schemas.paths import Binding, Host
 
 _AFTER_LABELS = LAST_LABEL + 1
 _ROUTER_FLAGS = (None, False, True)
 
 
-def route_rule(host: Host, step: Step, turn: int, switches: Mapping[int, Switch]) -> Rule:
-    """`turn` picks among equal ways. Switches that pass the frame on are written after those that end it."""
-    if step.switches:
-        target = TO_SWITCH | switches[step.switches[turn % len(step.switches)]].label
-    else:
-        target = step.ports[turn % len(step.ports)] if step.ports else host.port
-    return Rule(
-        Table.ROUTE,
-        1,
-        match(eth_dst=frames.mac_number(host.mac)),
-        cookie(Cause.ROUTE),
-        metadata=(step.crossings << CROSSINGS_SHIFT | target, CROSSINGS_MASK | TARGET_MASK),
-        goto=Table.GUARD,
-        wave=_AFTER_LABELS + bool(step.switches),
-    )
+def route_rule(host: Host, way: Way) -> Rule:
+    """Switches that pass the frame on are written after those where it leaves the area."""
+    fields, wave = match(eth_dst=frames.mac_number(host.mac)), _AFTER_LABELS + (not way.legs[0].port)
+    return Rule(Table.ROUTE, 1, fields, cookie(Cause.ROUTE), metadata=way.metadata, goto=Table.GUARD, wave=wave)
 
 
 def home_rules(host: Host) -> Iterator[Rule]:
@@ -128,20 +117,28 @@ def read_hosts(area: str, switch: int, rules: Sequence[Rule]) -> list[Host]:
     return hosts
 
 
-def read_unicast(rules: Sequence[Rule]) -> dict[str, list[Rule]]:
-    """By host, the rules that keep its unicast moving, but for `home_rules`."""
-    found: dict[str, list[Rule]] = {}
+@dataclass(frozen=True)
+class _InheritedWay:
+    found: tuple[Rule, ...]
+
+    def rules(self) -> tuple[Rule, ...]:
+        return self.found
+
+
+def read_unicast(rules: Sequence[Rule]) -> dict[str, tuple[list[Rule], tuple[Shared, ...]]]:
+    """By host, the rules that keep its unicast moving, but for `home_rules`, and the ways that they name."""
+    own: dict[str, list[Rule]] = {}
+    named: dict[int, list[Rule]] = {}
     for rule in rules:
-        fields = _exact(rule)
+        fields, metadata = _exact(rule), dict(rule.match).get("metadata")
         mac = fields.get("eth_dst", fields.get("eth_src"))
-        carries = rule.table in (Table.ROUTE, Table.SEGMENT_IN) or (rule.table, rule.priority) == (
-            Table.SOURCE,
-            1,
-        )
-        if mac is not None and carries:
-            found.setdefault(frames.mac_text(mac), []).append(rule)
-    return found
-
-
-def crossings_of(rule: Rule) -> int:
-    return rule.metadata[0] >> CROSSINGS_SHIFT if rule.metadata else 0
+        passes_segment = rule.table == Table.SEGMENT_IN or (rule.table, rule.priority) == (Table.SOURCE, 1)
+        if mac is not None and (passes_segment or rule.table == Table.ROUTE):
+            own.setdefault(frames.mac_text(mac), []).append(rule)
+        elif rule.table in (Table.GUARD, Table.FORWARD) and isinstance(metadata, tuple) and metadata[0] & WAY_MASK:
+            named.setdefault(metadata[0] & WAY_MASK, []).append(rule)
+    ways = {name: _InheritedWay(tuple(found)) for name, found in named.items()}
+    return {
+        mac: (found, tuple(way for rule in found if rule.metadata and (way := ways.get(rule.metadata[0] & WAY_MASK))))
+        for mac, found in own.items()
+    }

@@ -1,10 +1,13 @@
 """The tables of a switch, and the rules that depend on its own ports alone.
 
-A frame gets one 802.1Q tag of ours on entry, above any tag of the host's. Inside the area the tag is
-the label of the last switch. On a cable to another area it is a mark: how many borders the sender
-expects the frame still to cross. A receiver that expects as many or more has another view, and
-counts a setback in the tag's priority bits; so does a last switch that has to send a frame on. Every
-cycle has a setback and a frame gets only a few, so disagreeing areas cannot keep one circling.
+A frame gets one 802.1Q tag of ours on entry, above any tag of the host's. Its top two bits are the
+frame's stage between areas: primary, red or blue. Inside an area the rest is the label of the last
+switch, and the priority bits are the stage on the way there: primary, red, blue or rescue. On a cable
+to another area the rest is a mark: how many borders the sender expects the frame still to cross.
+
+A dead port moves a frame to a later stage. So does a receiver that expects as many crossings or
+more, and a last switch that has to send the frame on: both have another view than the sender. No
+stage has a cycle and none comes twice, so neither failures nor disagreeing areas make a frame circle.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -19,6 +22,7 @@ from disco_agents.openflow.rules import (
     VLAN_PRESENT,
     Action,
     Cause,
+    Match,
     Output,
     PopVlan,
     PushVlan,
@@ -27,7 +31,6 @@ from disco_agents.openflow.rules import (
     cookie,
     match,
 )
-from disco_agents.routing.interior import Hop
 
 
 class Table(IntEnum):
@@ -38,25 +41,30 @@ class Table(IntEnum):
     REVERSE_PATH = 4
     ROUTE = 5
     GUARD = 6
-    SETBACK = 7
-    FORWARD = 8
-    LABEL = 9
+    FORWARD = 7
+    LABEL = 8
+    OUTPUT = 9
     FLOOD = 10
     SEGMENT_OUT = 11
     BINDING = 12
 
 
-LAST_LABEL = 4000
-UNMARKED = 4093
-FLOODED = 4094
-MOST_SETBACKS = 3
+PRIMARY, RED, BLUE, RESCUE = range(4)
+STAGES = (PRIMARY, RED, BLUE)
 
-# Metadata: a port or a label, which of the two, whether the frame came under our own label, crossings.
-TO_SWITCH = 1 << 32
-ARRIVED = 1 << 33
-CROSSINGS_SHIFT = 40
-TARGET_MASK = (1 << 33) - 1
-CROSSINGS_MASK = 0x3FF << CROSSINGS_SHIFT
+TAG_STAGE_SHIFT = 10
+LABEL_MASK = (1 << TAG_STAGE_SHIFT) - 1
+LAST_LABEL = 1000
+UNMARKED = LABEL_MASK
+FLOODED = 4094
+
+# Metadata, up to the label table: the way's name, the stage to use, and flags.
+WAY_MASK = (1 << 40) - 1
+STAGE_SHIFT = 40
+STAGE_MASK = 3 << STAGE_SHIFT
+ARRIVED = 1 << 42
+RESCUED = 1 << 43
+ENDS_HERE = 1 << 44  # One bit for each stage: its leg leaves by a port of this switch.
 
 TAGGED = (VLAN_PRESENT, VLAN_PRESENT)
 MULTICAST = (1 << 40, 1 << 40)
@@ -76,7 +84,7 @@ def set_tag(value: int) -> SetField:
 
 
 def push_tag(value: int) -> tuple[Action, ...]:
-    # A new tag inherits the priority of the one below it, which would count as setbacks.
+    # A new tag inherits the priority of the one below it, which would count as a stage.
     return PushVlan(), set_tag(value), SetField("vlan_pcp", 0)
 
 
@@ -91,32 +99,21 @@ def flood_actions(ports: Iterable[Port], tree: Collection[int]) -> tuple[Action,
     return *tagged, PopVlan(), *plain
 
 
-def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int], crossings: int) -> list[Rule]:
-    """`tree` has the ports on the flood tree; no route crosses more than `crossings` borders."""
-    rules = [*_entry_rules(label), *_inspection_rules(), *_setback_rules()]
+def set_back(priority: int, fields: Match, stage: int) -> Rule:
+    if stage == BLUE:
+        return Rule(Table.GUARD, priority, fields, cookie(Cause.DROP))
+    later = (stage + 1 << STAGE_SHIFT, STAGE_MASK)
+    return Rule(Table.GUARD, priority, fields, cookie(Cause.GUARD), metadata=later, goto=Table.FORWARD)
+
+
+def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> list[Rule]:
+    """`tree` has the ports on the flood tree."""
+    rules = [*_entry_rules(label), *_inspection_rules(), *_stage_rules()]
+    routes_hosts = any(port.needs_routes for port in ports)
     for port in ports:
-        rules += _port_rules(port, label, port.id.port in tree, crossings)
-    if any(port.kind is PortKind.PEERING for port in ports):
-        rules += _mark_rules(crossings)
-    flood = flood_actions(ports, tree)
-    rules.append(
-        Rule(Table.FLOOD, 0, match(vlan_vid=TAGGED), cookie(Cause.FLOOD), flood, goto=Table.SEGMENT_OUT)
-    )
-    return rules
-
-
-def label_rules(label: int, hop: Hop, routes_hosts: bool) -> list[Rule]:
-    """Towards another switch. Nearer switches go first, so that no mix of old and new rules loops."""
-    tag, wave = VLAN_PRESENT | label, hop.depth
-    rules = [Rule(Table.LABEL, 1, match(vlan_vid=tag), cookie(Cause.LABEL), (Output(hop.port),), wave=wave)]
-    if routes_hosts:
-        target = match(metadata=(TO_SWITCH | label, TARGET_MASK), vlan_vid=TAGGED)
-        turning = match(in_port=hop.port, metadata=(ARRIVED, ARRIVED), vlan_vid=tag)
-        rules.append(
-            Rule(Table.FORWARD, 1, target, cookie(Cause.FORWARD), (set_tag(label),), goto=Table.LABEL)
-        )
-        rules.append(Rule(Table.LABEL, 2, turning, cookie(Cause.LABEL), (Output(IN_PORT),), wave=wave))
-    return rules
+        rules += _port_rules(port, label, port.id.port in tree, routes_hosts)
+    flood = Rule(Table.FLOOD, 0, match(vlan_vid=TAGGED), cookie(Cause.FLOOD), flood_actions(ports, tree), goto=Table.SEGMENT_OUT)
+    return [*rules, flood]
 
 
 def _entry_rules(label: int) -> Iterator[Rule]:
@@ -143,7 +140,7 @@ def _inspection_rules() -> Iterator[Rule]:
     )
 
 
-def _port_rules(port: Port, label: int, on_tree: bool, crossings: int) -> Iterator[Rule]:
+def _port_rules(port: Port, label: int, on_tree: bool, routes_hosts: bool) -> Iterator[Rule]:
     number, kind = port.id.port, cookie(Cause.PORT, port.kind)
     reflect = (
         SetField("eth_src", int.from_bytes(probes.port_address(port.id))),
@@ -156,54 +153,30 @@ def _port_rules(port: Port, label: int, on_tree: bool, crossings: int) -> Iterat
     anything = match(in_port=number)
     flooded = match(in_port=number, vlan_vid=VLAN_PRESENT | FLOODED)
     if port.kind is PortKind.INTERIOR:
-        ours = match(in_port=number, vlan_vid=VLAN_PRESENT | label)
+        ours = match(in_port=number, vlan_vid=(VLAN_PRESENT | label, VLAN_PRESENT | LABEL_MASK))
         yield Rule(Table.PORT, 10, anything, kind, goto=Table.LABEL)
-        yield Rule(
-            Table.PORT, 20, ours, cookie(Cause.LABEL), (set_tag(UNMARKED),), (ARRIVED, ARRIVED), Table.ROUTE
-        )
+        yield Rule(Table.PORT, 20, ours, cookie(Cause.LABEL), metadata=(ARRIVED, ARRIVED), goto=Table.ROUTE)
+        if routes_hosts:
+            rescued, flags = match(in_port=number, vlan_vid=TAGGED, vlan_pcp=RESCUE), ARRIVED | RESCUED
+            yield Rule(Table.PORT, 22, rescued, cookie(Cause.LABEL), metadata=(flags, flags), goto=Table.ROUTE)
         if on_tree:
             yield Rule(Table.PORT, 30, flooded, cookie(Cause.GATE), goto=Table.FLOOD)
     elif port.kind is PortKind.PEERING:
         yield Rule(Table.PORT, 10, anything, kind)
         yield Rule(Table.PORT, 15, match(in_port=number, vlan_vid=TAGGED), kind, goto=Table.ROUTE)
         yield Rule(Table.PORT, 25, flooded, kind, goto=Table.REVERSE_PATH)
-        for mark in range(1, crossings + 1):
-            target = (mark << CROSSINGS_SHIFT | number, CROSSINGS_MASK | TARGET_MASK)
-            leave = (set_tag(mark), Output(number))
-            yield Rule(
-                Table.FORWARD, 2, match(metadata=target, vlan_vid=TAGGED), cookie(Cause.FORWARD), leave
-            )
     elif port.kind is PortKind.BLOCKED:
         yield Rule(Table.PORT, 10, anything, kind)
-    else:
-        here = match(metadata=(number, TARGET_MASK), vlan_vid=TAGGED)
-        yield Rule(Table.FORWARD, 1, here, cookie(Cause.FORWARD), (PopVlan(), Output(number)))
-        if port.kind is PortKind.SEGMENT:
-            yield Rule(Table.PORT, 10, anything, kind, goto=Table.SOURCE)
-        elif port.kind is PortKind.NEW:
-            yield Rule(
-                Table.INSPECT, 4, match(in_port=number, eth_dst=MULTICAST), cookie(Cause.RESOLVE), PUNT
-            )
+    elif port.kind is PortKind.SEGMENT:
+        yield Rule(Table.PORT, 10, anything, kind, goto=Table.SOURCE)
+    elif port.kind is PortKind.NEW:
+        yield Rule(Table.INSPECT, 4, match(in_port=number, eth_dst=MULTICAST), cookie(Cause.RESOLVE), PUNT)
 
 
-def _setback_rules() -> Iterator[Rule]:
-    guard, sent_on = cookie(Cause.GUARD), ARRIVED | TO_SWITCH
-    yield Rule(Table.GUARD, 0, (), guard, goto=Table.FORWARD)
-    yield Rule(Table.GUARD, 2, match(metadata=(sent_on, sent_on)), guard, goto=Table.SETBACK)
-    for count in range(MOST_SETBACKS):
-        counted = (SetField("vlan_pcp", count + 1),)
-        yield Rule(
-            Table.SETBACK, 1, match(vlan_vid=TAGGED, vlan_pcp=count), guard, counted, goto=Table.FORWARD
-        )
-    yield Rule(Table.SETBACK, 0, (), cookie(Cause.DROP))
-
-
-def _mark_rules(crossings: int) -> Iterator[Rule]:
-    """Matches marks up to our own count: each set bit of count + 1 gives one block of them."""
-    for ours in range(1, crossings + 1):
-        for bit in range((ours + 1).bit_length()):
-            if ours + 1 >> bit & 1:
-                first = VLAN_PRESENT | (ours + 1 >> bit ^ 1) << bit
-                marks = (first, 0x1FFF >> bit << bit) if bit else first
-                fields = match(metadata=(ours << CROSSINGS_SHIFT, CROSSINGS_MASK), vlan_vid=marks)
-                yield Rule(Table.GUARD, 1, fields, cookie(Cause.GUARD), goto=Table.SETBACK)
+def _stage_rules() -> Iterator[Rule]:
+    for stage in STAGES:
+        tag = (VLAN_PRESENT | stage << TAG_STAGE_SHIFT, VLAN_PRESENT | 3 << TAG_STAGE_SHIFT)
+        same = (stage << STAGE_SHIFT, STAGE_MASK)
+        yield Rule(Table.GUARD, 0, match(vlan_vid=tag), cookie(Cause.PORT), metadata=same, goto=Table.FORWARD)
+        yield set_back(2, match(metadata=(ARRIVED, ARRIVED | ENDS_HERE << stage), vlan_vid=tag), stage)
+        yield set_back(3, match(metadata=(RESCUED, RESCUED), vlan_vid=tag), stage)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from disco_agents.network.model import Network
 from disco_agents.network.ports import PortKind
-from disco_agents.openflow.pipeline import LAST_LABEL, Table
+from disco_agents.openflow.pipeline import LABEL_MASK, LAST_LABEL, Table
 from disco_agents.openflow.rules import Cause, Rule, cause_of, detail_of
 
 log = logging.getLogger(__name__)
@@ -35,8 +35,8 @@ class Inheritance:
                 label = detail
             elif cause is Cause.PORT and detail in _LINK_KINDS and isinstance(port, int):
                 links[port] = PortKind(detail)
-            elif rule.table == Table.LABEL and isinstance(tag, int):
-                others.add(tag & 0xFFF)
+            elif rule.table == Table.LABEL and isinstance(tag, tuple):
+                others.add(tag[0] & LABEL_MASK)
         return cls(label, links, others)
 
 

@@ -189,7 +189,6 @@ class Switches:
         if legacy.label and not returning:
             self._recovery.inherited[dpid] = legacy
             self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, rules)
-            self.forwarding.flush()
             self.forwarding.inherit(dpid, rules)
             if not self.recovering:
                 self.recovering = True
@@ -219,6 +218,7 @@ class Switches:
 
     async def _recover(self) -> None:
         await self._recovery.run(self._let_out)
+        await self.forwarding.protection.catch_up()
         self._let_out()
         for dpid in self._held:
             self._release(dpid)

@@ -8,6 +8,7 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from disco_agents.routing.distances import DistanceTable, Matrix, no_edges
+from disco_agents.routing.redundant import Arc
 
 End = tuple[int, int]
 """A switch and one of its ports."""
@@ -37,7 +38,8 @@ class Interior:
         self.switches: list[int] = []
         self.index: dict[int, int] = {}
         self.links: list[Link] = []
-        self._arcs: list[list[tuple[int, int, int]]] = []
+        self.arcs: list[list[Arc]] = []
+        """By position in `switches`; an arc's name is its port."""
 
     def update(self, switches: Collection[int], links: Collection[Link]) -> bool:
         if (sorted(switches), sorted(links)) == (self.switches, self.links):
@@ -45,18 +47,23 @@ class Interior:
         self.switches, self.links = sorted(switches), sorted(links)
         self.index = {switch: position for position, switch in enumerate(self.switches)}
         weights = no_edges(len(switches))
-        self._arcs = [[] for _ in switches]
+        self.arcs = [[] for _ in switches]
         for link in self.links:
             for (switch, port), (neighbour, _) in ((link.a, link.b), (link.b, link.a)):
                 here, there = self.index[switch], self.index[neighbour]
                 weights[here, there] = min(weights[here, there], link.weight)
-                self._arcs[here].append((port, there, link.weight))
+                self.arcs[here].append(Arc(port, there, link.weight))
         self._table.update(self.switches, weights, len(switches))
         return True
 
     @property
     def distances(self) -> Matrix:
         return self._table.rows
+
+    def first_joined(self, switch: int, candidates: Collection[int]) -> int | None:
+        """The lowest of `candidates` that `switch` has a path to."""
+        row = self.distances[self.index[switch]]
+        return min((other for other in candidates if row[self.index[other]] < np.inf), default=None)
 
     def hops_towards(self, destination: int) -> dict[int, Hop]:
         """Each switch's next hop. Equal paths are shared out between destinations."""
@@ -67,7 +74,7 @@ class Interior:
         for here in np.argsort(self.distances[goal], kind="stable").tolist()[1:]:
             if left[here] == np.inf:
                 break
-            choices = [arc for arc in self._arcs[here] if arc[2] + left[arc[1]] == left[here]]
+            choices = [arc for arc in self.arcs[here] if arc.weight + left[arc.head] == left[here]]
             port, there, _ = choices[destination % len(choices)]
             depth[here] = depth[there] + 1
             hops[self.switches[here]] = Hop(port, depth[here])

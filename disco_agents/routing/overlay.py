@@ -22,9 +22,9 @@ def unpack(summary: Summary) -> Matrix:
     return np.where(matrix > 0, matrix, np.inf)
 
 
-def anchor_of(borders: Sequence[str], distances: Matrix) -> Anchor:
+def anchor_of(borders: Sequence[str], distances: Matrix, part: str | None) -> Anchor:
     pairs = zip(borders, distances.tolist(), strict=True)
-    return Anchor(distances={border: int(distance) for border, distance in pairs if distance < _LONGEST})
+    return Anchor(distances={border: int(distance) for border, distance in pairs if distance < _LONGEST}, part=part)
 
 
 class Overlay:
@@ -72,4 +72,4 @@ class Overlay:
         return nearest
 
     def anchor(self, anchor: Anchor) -> Anchor:
-        return anchor_of(self.borders, self.reach(anchor.distances))
+        return anchor_of(self.borders, self.reach(anchor.distances), anchor.part)

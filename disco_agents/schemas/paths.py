@@ -41,6 +41,17 @@ class Anchor(Record):
     """How far a place with hosts is from each border. Hosts share it, so a cut changes few records."""
 
     distances: dict[str, Distance] = Field(max_length=MAX_BORDERS)
+    part: str | None = None
+    """`AREA/SWITCH` of a border switch that the area's interior joins this place to."""
+
+
+class Outline(Record):
+    """An area's cables to other areas, from which all compute the same detours.
+
+    Each connected part of the area lists its border switches with their borders, and nothing else.
+    """
+
+    parts: tuple[dict[int, tuple[str, ...]], ...] = Field(default=(), max_length=MAX_BORDERS)
 
 
 class Binding(Record):

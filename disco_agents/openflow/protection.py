@@ -1,0 +1,126 @@
+"""Keeps the backup paths, which change only once the network has been calm for a while.
+
+During a change they are what carries the frames that disagreeing primary rules turn away.
+"""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from disco_agents.network.events import Event, OutlineChanged, TopologyChanged
+from disco_agents.network.model import Network
+from disco_agents.network.ports import Port, PortKind
+from disco_agents.openflow.reconciler import Reconciler
+from disco_agents.routing.backups import Skeleton, Spares, spares_towards
+from disco_agents.routing.interior import End, Link
+from disco_agents.schemas.paths import Outline
+
+CALM_TIME = 0.5
+_CONFIRM_TIMEOUT = 5.0
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """All that the backups depend on."""
+
+    links: list[Link] = field(default_factory=list)
+    away: frozenset[int] = frozenset()
+    routers: frozenset[int] = frozenset()
+    exits: dict[str, End] = field(default_factory=dict)
+    outlines: dict[str, Outline] = field(default_factory=dict)
+
+
+class Protection:
+    def __init__(self, network: Network, reconciler: Reconciler, changed: Callable[[], None]) -> None:
+        self._network, self._reconciler, self._changed = network, reconciler, changed
+        self._shape = self._latest = _Shape()
+        self.spares: dict[int, dict[int, Spares]] = {}
+        """By destination, then by switch. Replaced, never changed."""
+        self.skeleton = Skeleton(network.area, {})
+        self._unavoidable: set[int] = set()
+        self._task: asyncio.Task[None] | None = None
+        self._noted: asyncio.Handle | None = None
+        network.listen(self._note)
+
+    @property
+    def idle(self) -> bool:
+        return self._noted is None and (self._task is None or self._task.done())
+
+    def stop(self) -> None:
+        for pending in (self._task, self._noted):
+            if pending:
+                pending.cancel()
+
+    def exit_on(self, border: str) -> End:
+        return self._shape.exits.get(border, (0, 0))
+
+    def covers_link(self, port: Port) -> bool:
+        """Whether the switches alone would get around a cut of this link."""
+        if not self.idle or not self._network.switches[port.id.switch].failover:
+            return False
+        if port.kind is PortKind.INTERIOR:
+            spares = self.spares.get(port.peers[0].switch, {}).get(port.id.switch)
+            return spares is not None and spares.red != spares.blue
+        return self.skeleton.knows(port.border or "") and port.border not in self.skeleton.unavoidable()
+
+    def covers_switch(self, dpid: int) -> bool:
+        """Whether the rest of the area holds together without it."""
+        return self.idle and dpid not in self._unavoidable
+
+    async def catch_up(self) -> None:
+        """Without waiting for calm: for when nothing has been written yet."""
+        self.stop()
+        self._noted, self._latest = None, self._current()
+        self._task = asyncio.create_task(self._renew(self._latest, 0))
+        await asyncio.wait([self._task])
+
+    def _note(self, event: Event) -> None:
+        if isinstance(event, TopologyChanged | OutlineChanged) and self._noted is None:
+            self._noted = asyncio.get_running_loop().call_soon(self._review)
+
+    def _current(self) -> _Shape:
+        network = self._network
+        return _Shape(
+            network.paths.interior.links,
+            frozenset(dpid for dpid, switch in network.switches.items() if not switch.connected),
+            frozenset(dpid for (dpid, _), port in network.ports.items() if port.needs_routes),
+            {port.border: end for end, port in network.ports.items() if port.border},
+            network.paths.outlines(),
+        )
+
+    def _review(self) -> None:
+        self._noted, shape = None, self._current()
+        if shape != self._latest:
+            if self._task:
+                self._task.cancel()
+            self._latest = shape
+            self._task = asyncio.create_task(self._renew(shape, CALM_TIME))
+
+    async def _renew(self, shape: _Shape, delay: float) -> None:
+        await asyncio.sleep(delay)
+        interior = self._network.paths.interior
+        switches, index = interior.switches, interior.index
+        away = {index[dpid] for dpid in shape.away if dpid in index}
+        # A switch that is away keeps its old backups, so no new one may lead through it.
+        arcs = [[] if here in away else [a for a in out if a.head not in away] for here, out in enumerate(interior.arcs)]
+        routers = {index[dpid] for dpid in shape.routers if dpid in index}
+        borders = {dpid for dpid, _ in shape.exits.values()}
+        spares, unavoidable = {}, set()
+        for goal, dpid in enumerate(switches):
+            found, cut_vertices = spares_towards(arcs, goal, routers if dpid in borders else None)
+            spares[dpid] = {switches[vertex]: hops for vertex, hops in found.items()}
+            unavoidable.update(switches[vertex] for vertex in cut_vertices)
+            await asyncio.sleep(0)
+
+        # Parts of an old tree and of a new one can form a cycle; a part of either alone cannot.
+        self.spares = {
+            dpid: {here: hops for here, hops in old.items() if spares.get(dpid, {}).get(here) == hops}
+            for dpid, old in self.spares.items()
+        }
+        self._changed()
+        await asyncio.sleep(0)
+        while not await self._reconciler.settled(_CONFIRM_TIMEOUT):
+            await asyncio.sleep(CALM_TIME)
+        self.spares, self._unavoidable, self._shape = spares, unavoidable, shape
+        self.skeleton = Skeleton(self._network.area, shape.outlines)
+        self._changed()

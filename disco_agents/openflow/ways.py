@@ -1,0 +1,84 @@
+"""Joins a route with its backups into what each switch does: its labels' hops, and its ways to hosts."""
+
+from disco_agents.network.model import Network
+from disco_agents.network.ports import PortKind
+from disco_agents.openflow.failover import Hops, Leg, Way
+from disco_agents.openflow.pipeline import RESCUE
+from disco_agents.openflow.protection import Protection
+from disco_agents.routing.backups import Detour, Spares
+from disco_agents.routing.routes import Step
+
+_NO_SPARES = Spares()
+
+
+class Ways:
+    """Good until the topology or the backups change."""
+
+    def __init__(self, network: Network, protection: Protection) -> None:
+        self._network, self._protection = network, protection
+        self._switches = network.switches
+        self.primaries = {dpid: network.paths.interior.hops_towards(dpid) for dpid in self._switches}
+        self._guarded = {dpid for (dpid, _), port in network.ports.items() if port.kind is PortKind.PEERING}
+        self._ways: dict[object, tuple[Way, ...]] = {}
+        self._interned: dict[Way, Way] = {}
+
+    def hops(self, dpid: int, goal: int) -> tuple[Hops, bool]:
+        """Also says whether the switch passes rescued frames on."""
+        spares = self._protection.spares.get(goal, {}).get(dpid, _NO_SPARES)
+        return (self.primaries[goal][dpid].port, *spares[:RESCUE]), spares.relays
+
+    def to_host(self, dpid: int, step: Step, home: int | None, port: int, part: str | None) -> tuple[Way, ...]:
+        """One for each of the equal ways on. `home` and `port` are the host's, if it is in this area."""
+        key = dpid, step, home, port if dpid == home else 0, part
+        if key not in self._ways:
+            firsts = [self._out(dpid, number, step.crossings) for number in step.ports]
+            firsts += [self._across(dpid, goal, step.crossings) for goal in step.switches]
+            backups = self._backups(dpid, home, port, part)
+            ways = (self._way(dpid, first, backups) for first in firsts or [Leg(port)])
+            self._ways[key] = tuple(self._interned.setdefault(way, way) for way in ways)
+        return self._ways[key]
+
+    def _joined(self, dpid: int, goal: int) -> bool:
+        return dpid in self.primaries.get(goal, ())
+
+    def _out(self, dpid: int, number: int, crossings: int) -> Leg:
+        return Leg(number, self._network.ports[dpid, number].kind is PortKind.PEERING, crossings=crossings)
+
+    def _across(self, dpid: int, goal: int, crossings: int) -> Leg:
+        return Leg(label=self._switches[goal].label, crossings=crossings, hops=self.hops(dpid, goal)[0])
+
+    def _backups(self, dpid: int, home: int | None, port: int, part: str | None) -> list[Leg | None]:
+        if home == dpid:
+            return [Leg(port)] * 3
+        if home is not None and self._joined(dpid, home):
+            return [self._across(dpid, home, 0)] * 3
+        beside = (border for border in sorted(self._guarded) if self._joined(dpid, border))
+        detours = self._protection.skeleton.detours(dpid, beside, part)
+        return [self._detour(dpid, detour) for detour in detours] if detours else [None] * 3
+
+    def _detour(self, dpid: int, detour: Detour) -> Leg | None:
+        if detour.switch == dpid:
+            number = self._protection.exit_on(detour.border)[1]
+            port = self._network.ports.get((dpid, number))
+            return self._out(dpid, number, detour.crossings) if port and port.border == detour.border else None
+        return self._across(dpid, detour.switch, detour.crossings) if self._joined(dpid, detour.switch) else None
+
+    def _way(self, dpid: int, first: Leg, backups: list[Leg | None]) -> Way:
+        # A colour that is known to be broken gives way to the next; with none left, the primary serves.
+        red, blue, rescued = backups
+        legs = [first, red or blue or first, blue or first, rescued or blue or first]
+        labelled, shared = [], False
+        for stage, leg in enumerate(legs):
+            others = any(later.label != leg.label for later in legs[stage + 1 : -1])
+            alone = leg.hops is not None and (not others or leg.hops[RESCUE] not in (0, *leg.hops[:RESCUE]))
+            labelled.append(alone)
+            shared = shared or not alone
+            if not shared:  # Left out, so that fewer ways differ and a change of hops rewrites no host.
+                legs[stage] = leg._replace(hops=None)
+        return Way(
+            (legs[0], legs[1], legs[2]),
+            legs[3],
+            (labelled[0], labelled[1], labelled[2], labelled[3]),
+            dpid in self._guarded,
+            self._switches[dpid].failover,
+        )
