@@ -92,4 +92,4 @@ class Alarms:
                     quality.weak.add(end)
                 if alarm.threshold.impairs and self._network.ports[end].peers:
                     quality.impaired.add(end)
-        self._network.avoid(set(quality.impaired))
+        self._network.avoid("impaired", set(quality.impaired))

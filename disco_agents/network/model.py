@@ -35,7 +35,8 @@ class Network:
         self.counters: Counter[str] = Counter()
         self.installed_rules: Callable[[int], Collection[Any]] = lambda _: ()
         """A switch's `openflow.rules.Rule`s, as it last confirmed them."""
-        self._avoided: set[End] = set()
+        self.avoided: dict[str, set[End]] = {}
+        """By reason."""
         self._listeners: list[Callable[[Event], None]] = []
         self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
         self._waking = False
@@ -51,13 +52,13 @@ class Network:
 
     def set_topology(self, switches: dict[int, Switch], ports: dict[End, Port]) -> None:
         self.switches, self.ports = switches, ports
-        self.paths.set_area(switches, ports, self._avoided)
+        self.paths.set_area(switches, ports, set().union(*self.avoided.values()))
         self.emit(TopologyChanged())
 
-    def avoid(self, ends: set[End]) -> None:
+    def avoid(self, reason: str, ends: set[End]) -> None:
         """Routes use the links at `ends` only where there is no other way."""
-        if ends != self._avoided:
-            self._avoided = ends
+        if ends != self.avoided.get(reason, set()):
+            self.avoided[reason] = set(ends)
             self.set_topology(self.switches, self.ports)
 
     async def until(self, condition: Callable[[], object], timeout: float) -> bool:

@@ -13,6 +13,7 @@ from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortId, PortKind, Switch
 from disco_agents.openflow import probes
 from disco_agents.openflow.datapath import Datapath
+from disco_agents.openflow.flaps import Flaps
 from disco_agents.openflow.port_watch import PortWatch, Verdict
 from disco_agents.openflow.rules import CONTROLLER, Output
 from disco_agents.routing.interior import End
@@ -21,8 +22,10 @@ from disco_agents.schemas.config import Config
 _ECHO_PERIOD = 0.5
 _RETRY_PERIOD = 0.1
 _PROBE_PERIOD = 2.0
+_BORDER_PERIOD = 0.2  # Other areas count on this one: it tells them that we are alive.
 _PORTS_AT_FULL_RATE = 100  # Larger areas stretch the periods, so that the idle load stays flat.
 _MISMATCH_MEMORY = 10.0
+_UNATTENDED = "unattended"
 
 
 class Discovery:
@@ -39,6 +42,7 @@ class Discovery:
         self._timers: dict[End, asyncio.Handle] = {}
         self._publishing: asyncio.Handle | None = None
         self._mismatched_at: dict[End, float] = {}
+        self._flaps = Flaps()
 
     def stop(self) -> None:
         for timer in (*self._timers.values(), self._publishing):
@@ -48,9 +52,9 @@ class Discovery:
     def labels(self) -> dict[int, int]:
         return {dpid: switch.label for dpid, switch in self._switches.items()}
 
-    def switch_up(self, dpid: int, label: int, inherited: Mapping[int, PortKind]) -> None:
-        self._switches[dpid] = Switch(label)
-        known = {port for switch, port in self.watches if switch == dpid}
+    def switch_up(self, dpid: int, switch: Switch, inherited: Mapping[int, PortKind]) -> None:
+        self._switches[dpid] = switch
+        known = {port for owner, port in self.watches if owner == dpid}
         for number in sorted(known | self._datapaths[dpid].ports.keys()):
             self.port_changed(dpid, number, inherited.get(number))
         self.publish()
@@ -74,6 +78,8 @@ class Discovery:
                 self.watches[end] = PortWatch(PortId(self._config.area, *end), self._loop.time(), inherited)
                 self._timers[end] = self._loop.call_soon(self._tick, self.watches[end], 0.0)
         elif end in self.watches:
+            if self.watches[end].peers:
+                self._flaps.fell(end)
             self._unwatch(end)
         self._changed()
 
@@ -96,8 +102,17 @@ class Discovery:
             self._hear(watch, frame)
         self._review(watch)
 
+    @property
+    def idle(self) -> bool:
+        now = self._loop.time()
+        unsettled = (
+            watch.classifying(now) if not watch.peers else self._flaps.holds(end)
+            for end, watch in self.watches.items()
+        )
+        return self._publishing is None and not any(unsettled)
+
     def problems(self) -> list[str]:
-        return [
+        return self._flaps.problems() + [
             f"Switch {switch} port {port} hears probes with another signature. "
             "If a neighbour is cabled there, give both nodes the same `secret`."
             for (switch, port), heard in self._mismatched_at.items()
@@ -130,10 +145,13 @@ class Discovery:
         delay = _ECHO_PERIOD * stretch
         if watch.id.switch in self._datapaths:
             eager = watch.classifying(now) and not watch.peers
-            if eager or (watch.overdue and watch.peers) or (watch.inherited and watch.overdue):
+            period = _BORDER_PERIOD if watch.faces_other_area else _PROBE_PERIOD * stretch
+            delay = min(delay, period)
+            if eager or (watch.overdue and (watch.peers or watch.inherited)):
                 delay = _RETRY_PERIOD
             unvouched = watch.linked and not watch.peers
-            if eager or unvouched or now - probed_at >= _PROBE_PERIOD * stretch:
+            if eager or unvouched or now - probed_at >= period - _RETRY_PERIOD / 2:
+                watch.period_passed()
                 probed_at = now
                 self._send_probes(watch)
             if watch.kind(now) is not PortKind.EDGE:
@@ -150,6 +168,8 @@ class Discovery:
         watch.echo_sent(nonce, self._loop.time())
         self._send(watch, probes.echo(watch.address, nonce))
         if len(watch.peers) != peers:
+            if not watch.peers:
+                self._flaps.fell(watch.id.end)
             self._changed()
 
     def _send_probes(self, watch: PortWatch, answering: mlldp.Probe | None = None) -> None:
@@ -168,14 +188,17 @@ class Discovery:
 
     def _review(self, watch: PortWatch) -> None:
         known = self._network.ports.get(watch.id.end)
-        if known is None or known.kind is not self._kind(watch):
+        avoided = watch.id.end in self._network.avoided.get(_UNATTENDED, ())
+        if known is None or known.kind is not self._kind(watch) or avoided != watch.unattended:
             self._changed()
 
     def _kind(self, watch: PortWatch) -> PortKind:
         kind = watch.kind(self._loop.time())
+        if watch.peers and self._flaps.holds(watch.id.end):
+            return PortKind.BLOCKED
         if kind is PortKind.INTERIOR:
             other = self.watches.get(next(iter(watch.peers)).end)
-            if not (other and other.direct and watch.id in other.peers):
+            if not (other and other.direct and watch.id in other.peers) or self._flaps.holds(other.id.end):
                 return PortKind.BLOCKED
         return kind
 
@@ -208,6 +231,7 @@ class Discovery:
         if (self._switches, ports, brokers) != (network.switches, network.ports, network.brokers):
             network.brokers = brokers
             network.set_topology(dict(self._switches), ports)
+        network.avoid(_UNATTENDED, {end for end, watch in self.watches.items() if watch.unattended})
 
 
 def _interior(ports: Mapping[End, Port]) -> list[Port]:

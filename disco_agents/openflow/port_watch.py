@@ -10,6 +10,7 @@ from disco_agents.openflow.probes import port_address
 
 CLASSIFY_TIME = 0.3
 _MOST_MISSES = 12
+_MOST_SILENCES = 3
 _KEPT_PROBES = 40
 _ANSWERS_A_SECOND = 30
 _UNKNOWN = b""
@@ -41,6 +42,7 @@ class PortWatch:
         self._nonces: deque[bytes] = deque(maxlen=_KEPT_PROBES)
         self._misses: dict[bytes, int] = {_UNKNOWN: 0} if inherited else {}
         self._answers = (now, 0)
+        self._silences = 0
 
     @property
     def linked(self) -> bool:
@@ -53,6 +55,18 @@ class PortWatch:
     @property
     def overdue(self) -> bool:
         return any(self._misses.values())
+
+    @property
+    def faces_other_area(self) -> bool:
+        return any(peer.area != self.id.area for peer in self.peers)
+
+    @property
+    def unattended(self) -> bool:
+        """The other area's controller has stopped probing, though its switch may still answer."""
+        return self.faces_other_area and self._silences > _MOST_SILENCES
+
+    def period_passed(self) -> None:
+        self._silences += 1
 
     def kind(self, now: float) -> PortKind:
         if self.direct:
@@ -89,6 +103,8 @@ class PortWatch:
             self._drop([known for known, heard in self.peers.items() if not heard.bridged])
         self.peers[peer], self.inherited = probe, None
         self._alive(port_address(peer))
+        if peer.area != self.id.area:
+            self._silences = 0
         same = (
             last
             and replace(last, nonce=b"") == replace(probe, nonce=b"")

@@ -193,10 +193,6 @@ class SlowPath:
         untagged_port = self._port(end, PortKind.NEW, PortKind.EDGE, PortKind.SEGMENT)
         if untagged_port and table != Table.SEGMENT_IN:
             data = data[:12] + data[16:]
-        elif self._port(end, PortKind.INTERIOR):
-            data = (
-                data[:14] + (int.from_bytes(data[14:16]) & ~0xFFF | self._label(end)).to_bytes(2) + data[16:]
-            )
         may_flood = untagged_port and table != Table.REVERSE_PATH
         if await self._network.find(mac, 0 if may_flood else _HOLD_TIME):
             if await self._prepare(end[0], mac):
@@ -205,9 +201,6 @@ class SlowPath:
             await self._flood(end, frame, data)
         else:
             self._network.counters["frames_without_route"] += 1
-
-    def _label(self, end: End) -> int:
-        return self._network.switches[end[0]].label
 
     def _return(self, end: End, data: bytes) -> None:
         if self._loop.time() - self._returns_since > 1:

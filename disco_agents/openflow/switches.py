@@ -8,7 +8,7 @@ from itertools import chain
 
 from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.model import Network
-from disco_agents.network.ports import PortKind
+from disco_agents.network.ports import PortKind, Switch
 from disco_agents.openflow import host_rules, probes
 from disco_agents.openflow.datapath import Datapath, SwitchError
 from disco_agents.openflow.discovery import Discovery
@@ -60,12 +60,8 @@ class Switches:
 
     @property
     def idle(self) -> bool:
-        now = self._loop.time()
-        classifying = any(
-            watch.classifying(now) and not watch.peers for watch in self.discovery.watches.values()
-        )
-        busy = self._arriving or self.recovering or self._slow_path.tasks or classifying
-        return not busy and self.forwarding.idle and self.reconciler.idle
+        busy = self._arriving or self.recovering or self._slow_path.tasks
+        return not busy and self.discovery.idle and self.forwarding.idle and self.reconciler.idle
 
     async def stop(self) -> None:
         """Leaves the rules in place, so that running conversations go on."""
@@ -163,10 +159,12 @@ class Switches:
     async def _attach(self, datapath: Datapath) -> None:
         dpid = datapath.id
         try:
+            features = await datapath.read_features()
             rules = await self.reconciler.attach(datapath)
         except SwitchError as error:
             log.warning("Switch %d did not give its rules, and is left as it is: %s", dpid, error)
             self.disconnected(datapath)
+            datapath.close()
             return
         if self._arriving.get(dpid) is not datapath:
             return
@@ -185,7 +183,7 @@ class Switches:
         returning = self._away.pop(dpid, None)
         if returning:
             returning[0].cancel()
-        self.discovery.switch_up(dpid, label, {} if returning else legacy.links)
+        self.discovery.switch_up(dpid, Switch(label, features.failover), {} if returning else legacy.links)
         if legacy.label and not returning:
             self._recovery.inherited[dpid] = legacy
             self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, rules)

@@ -70,7 +70,7 @@ class Ways:
         labelled, shared = [], False
         for stage, leg in enumerate(legs):
             others = any(later.label != leg.label for later in legs[stage + 1 : -1])
-            alone = leg.hops is not None and (not others or leg.hops[RESCUE] not in (0, *leg.hops[:RESCUE]))
+            alone = leg.hops is not None and (not others or leg.hops[RESCUE] != 0)
             labelled.append(alone)
             shared = shared or not alone
             if not shared:  # Left out, so that fewer ways differ and a change of hops rewrites no host.
