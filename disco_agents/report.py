@@ -115,6 +115,7 @@ class Report:
                 label=switch.label,
                 rules=len(reconciler.installed(dpid)),
                 synced=reconciler.synced(dpid),
+                protected=self._switches.forwarding.protection.covers_switch(dpid),
                 problem=reconciler.problem(dpid),
                 packets=self._network.quality.rule_packets.get(dpid, {}),
             )
@@ -129,6 +130,7 @@ class Report:
                 local=PortView(**port.id._asdict()),
                 remote=PortView(**peer._asdict()),
                 cost=port.cost,
+                protected=bool(self._switches and self._switches.forwarding.protection.covers_link(port)),
             ).model_copy(update=quality_report.link_figures(self._network, port, peer))
             for port in self._network.ports.values()
             for peer in port.peers

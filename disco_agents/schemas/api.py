@@ -45,6 +45,8 @@ class SwitchView(BaseModel):
     label: int
     rules: int
     synced: bool
+    protected: bool
+    """The rest of the area holds together without it."""
     problem: str | None
     packets: dict[str, int] = {}
 
@@ -63,6 +65,8 @@ class LinkView(BaseModel):
     latency_ms: float | None = None
     loss: float | None = None
     impaired: bool = False
+    protected: bool = False
+    """The switches alone would get around a cut."""
 
 
 class HostView(BaseModel):
