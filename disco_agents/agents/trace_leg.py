@@ -5,6 +5,7 @@ import asyncio
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortId, PortKind
 from disco_agents.openflow.model import FlowTables, Outcome
+from disco_agents.openflow.pipeline import LABEL_MASK
 from disco_agents.openflow.rules import CONTROLLER, Cause, Rule, cause_of
 from disco_agents.schemas.paths import Host
 from disco_agents.schemas.trace import Arrival, Hop, Leg, Loss
@@ -102,7 +103,7 @@ def _whereto(network: Network, port: Port, frame: bytes) -> str:
         return "across a bridged segment"
     if port.kind is not PortKind.INTERIOR:
         return f"over a peering link to area {port.peers[0].area}"
-    label = int.from_bytes(frame[14:16]) & 0xFFF
+    label = int.from_bytes(frame[14:16]) & LABEL_MASK
     owner = next((dpid for dpid, switch in network.switches.items() if switch.label == label), None)
     return f"on under the unknown label {label}" if owner is None else f"towards switch {owner}"
 
