@@ -16,7 +16,10 @@ _OUTLINE = "outline"
 class Connectivity(Agent):
     async def start(self) -> None:
         self._children: set[str] = set()
-        for scope, inside in ((scopes.from_children(self.area), True), (scopes.from_outside(self.config), False)):
+        for scope, inside in (
+            (scopes.from_children(self.area), True),
+            (scopes.from_outside(self.config), False),
+        ):
             self.follow(_KIND, scope, Summary, partial(self._hear, inside))
             self.follow(_OUTLINE, scope, Outline, partial(self._hear_outlines, inside))
         self.share(PathsChanged())
@@ -43,6 +46,8 @@ class Connectivity(Agent):
         children = {child.area for child in paths.children()}
         for child in sorted(self._children | children):
             reader, known = Origin(child, inside=True), child in children
-            self.own(_KIND, scopes.to_child(child)).replace({_KEY: paths.overlay(reader).summary} if known else {})
+            self.own(_KIND, scopes.to_child(child)).replace(
+                {_KEY: paths.overlay(reader).summary} if known else {}
+            )
             self.own(_OUTLINE, scopes.to_child(child)).replace(paths.outlines(reader.__ne__) if known else {})
         self._children = children

@@ -109,7 +109,7 @@ class Discovery:
             watch.classifying(now) if not watch.peers else self._flaps.holds(end)
             for end, watch in self.watches.items()
         )
-        return self._publishing is None and not any(unsettled)
+        return not (self._publishing or any(unsettled) or any(map(self._is_news, self.watches.values())))
 
     def problems(self) -> list[str]:
         return self._flaps.problems() + [
@@ -156,7 +156,7 @@ class Discovery:
                 self._send_probes(watch)
             if watch.kind(now) is not PortKind.EDGE:
                 self._send_echo(watch)
-            self._review(watch)
+        self._review(watch)
         self._timers[watch.id.end] = self._loop.call_later(delay, self._tick, watch, probed_at)
 
     def _send(self, watch: PortWatch, frame: bytes) -> None:
@@ -186,10 +186,13 @@ class Discovery:
             )
             self._send(watch, mlldp.encode(probe, watch.address, self._config.instance, self._secret))
 
-    def _review(self, watch: PortWatch) -> None:
+    def _is_news(self, watch: PortWatch) -> bool:
         known = self._network.ports.get(watch.id.end)
         avoided = watch.id.end in self._network.avoided.get(_UNATTENDED, ())
-        if known is None or known.kind is not self._kind(watch) or avoided != watch.unattended:
+        return known is None or known.kind is not self._kind(watch) or avoided != watch.unattended
+
+    def _review(self, watch: PortWatch) -> None:
+        if self._is_news(watch):
             self._changed()
 
     def _kind(self, watch: PortWatch) -> PortKind:

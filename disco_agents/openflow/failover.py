@@ -90,14 +90,22 @@ class Chain:
     def rules(self) -> Iterator[Rule]:
         choices = [
             # Turning back within a stage could go on for ever, but for a rescue, whose first hop is arbitrary.
-            Choice(port, (), stage == RESCUE) if stage == self.stage else Choice(port, (SetField("vlan_pcp", stage),))
+            Choice(port, (), stage == RESCUE)
+            if stage == self.stage
+            else Choice(port, (SetField("vlan_pcp", stage),))
             for stage, port in enumerate(self.ports, self.stage)
             if port
         ]
         value, mask = _slots(self.ports, self.stage), (1 << 64) - (1 << 16 * self.stage)
         metadata = (value, mask) if self.stage else value
         return choice_rules(
-            Table.OUTPUT, 1, Cause.LABEL, choices if self.failover else choices[:1], metadata=metadata, vlan_vid=TAGGED, vlan_pcp=self.stage
+            Table.OUTPUT,
+            1,
+            Cause.LABEL,
+            choices if self.failover else choices[:1],
+            metadata=metadata,
+            vlan_vid=TAGGED,
+            vlan_pcp=self.stage,
         )
 
 
@@ -109,7 +117,9 @@ def label_rule(label: int, hops: Hops, depth: int) -> Rule:
 
 
 def chains(hops: Hops, relays: bool, failover: bool) -> tuple[Chain, ...]:
-    return tuple(Chain(stage, hops[stage:], failover) for stage in range(RESCUE + relays) if any(hops[stage:]))
+    return tuple(
+        Chain(stage, hops[stage:], failover) for stage in range(RESCUE + relays) if any(hops[stage:])
+    )
 
 
 class Leg(NamedTuple):
@@ -125,7 +135,9 @@ class Leg(NamedTuple):
     def choices(self, stage: int) -> Iterator[Choice]:
         tag = stage << TAG_STAGE_SHIFT
         if self.marked:
-            yield Choice(self.port, (set_tag(tag | min(self.crossings, _MOST_CROSSINGS)), SetField("vlan_pcp", 0)))
+            yield Choice(
+                self.port, (set_tag(tag | min(self.crossings, _MOST_CROSSINGS)), SetField("vlan_pcp", 0))
+            )
         elif self.port:
             yield Choice(self.port, (PopVlan(),), may_turn=False)
         for inner, port in enumerate(self.hops or ()):
@@ -173,7 +185,9 @@ class Way:
             return
         choices = [choice for later, leg in enumerate(legs, stage) for choice in leg.choices(later)]
         usable = choices if self.failover else choices[:1]
-        yield from choice_rules(Table.FORWARD, priority, Cause.FORWARD, usable, metadata=metadata, vlan_vid=TAGGED)
+        yield from choice_rules(
+            Table.FORWARD, priority, Cause.FORWARD, usable, metadata=metadata, vlan_vid=TAGGED
+        )
 
     def _guard(self, stage: int) -> Iterator[Rule]:
         """Matches marks up to our own count: each set bit of count + 1 gives one block of them."""

@@ -289,15 +289,21 @@ class Forwarding:
         if not (host and plan and plan.route and dpid in plan.ways):
             compiled.sections.set(mac, *compiled.inherited.get(mac, ((), ())))
             return
-        compiled.inherited.pop(mac, None)
+        # Until the other areas on a segment are heard, our predecessor knew better who stands for a host.
+        unsure = {port.id.port for port in role.borders} - role.agreed
+        old = compiled.inherited.pop(mac, ((), ()))[0]
+        if kept := [rule for rule in old if dict(rule.match).get("in_port") in unsure]:
+            compiled.inherited[mac] = kept, ()
         at_home = (host.area, host.switch) == (self._network.area, dpid)
         if not role.routes_hosts or not (at_home or mac in self._ahead_of_need or mac in compiled.demanded):
             compiled.sections.set(mac, ())
             return
         way = plan.ways[dpid][self._turns[mac] % len(plan.ways[dpid])]
-        rules = [host_rules.route_rule(host, way)]
+        rules = [host_rules.route_rule(host, way), *kept]
         if role.borders:
-            rules += host_rules.border_rules(host, plan.route, role.borders, self._outlets(dpid, plan.route))
+            settled = {dict(rule.match)["in_port"] for rule in kept}
+            borders = [port for port in role.borders if port.id.port not in settled]
+            rules += host_rules.border_rules(host, plan.route, borders, self._outlets(dpid, plan.route))
         if at_home:
             rules += host_rules.home_rules(host)
         compiled.sections.set(mac, rules, (way,))
@@ -310,8 +316,12 @@ class Forwarding:
 def _where_they_differ(old: _Plan, new: _Plan) -> list[int]:
     if old is new:
         return []
-    switches = {dpid for dpid in old.ways.keys() | new.ways.keys() if old.ways.get(dpid) != new.ways.get(dpid)}
+    switches = {
+        dpid for dpid in old.ways.keys() | new.ways.keys() if old.ways.get(dpid) != new.ways.get(dpid)
+    }
     if old.route and new.route:
-        ends = (old.route.entrances ^ new.route.entrances) | (old.route.representatives ^ new.route.representatives)
+        ends = (old.route.entrances ^ new.route.entrances) | (
+            old.route.representatives ^ new.route.representatives
+        )
         switches.update(dpid for dpid, _ in ends)
     return sorted(switches)

@@ -6,12 +6,13 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow import frames
+from disco_agents.openflow.failover import Way
 from disco_agents.openflow.pipeline import (
     ADDRESS_STATEMENTS,
     LAST_LABEL,
     PUNT,
-    WAY_MASK,
     UNMARKED,
+    WAY_MASK,
     Table,
     push_tag,
 )
@@ -25,7 +26,6 @@ from disco_agents.openflow.rules import (
     detail_of,
     match,
 )
-from disco_agents.openflow.failover import Way
 from disco_agents.openflow.sections import Shared
 from disco_agents.routing.routes import Route
 from disco_agents.schemas.paths import Binding, Host
@@ -37,7 +37,9 @@ _ROUTER_FLAGS = (None, False, True)
 def route_rule(host: Host, way: Way) -> Rule:
     """Switches that pass the frame on are written after those where it leaves the area."""
     fields, wave = match(eth_dst=frames.mac_number(host.mac)), _AFTER_LABELS + (not way.legs[0].port)
-    return Rule(Table.ROUTE, 1, fields, cookie(Cause.ROUTE), metadata=way.metadata, goto=Table.GUARD, wave=wave)
+    return Rule(
+        Table.ROUTE, 1, fields, cookie(Cause.ROUTE), metadata=way.metadata, goto=Table.GUARD, wave=wave
+    )
 
 
 def home_rules(host: Host) -> Iterator[Rule]:
@@ -135,10 +137,17 @@ def read_unicast(rules: Sequence[Rule]) -> dict[str, tuple[list[Rule], tuple[Sha
         passes_segment = rule.table == Table.SEGMENT_IN or (rule.table, rule.priority) == (Table.SOURCE, 1)
         if mac is not None and (passes_segment or rule.table == Table.ROUTE):
             own.setdefault(frames.mac_text(mac), []).append(rule)
-        elif rule.table in (Table.GUARD, Table.FORWARD) and isinstance(metadata, tuple) and metadata[0] & WAY_MASK:
+        elif (
+            rule.table in (Table.GUARD, Table.FORWARD)
+            and isinstance(metadata, tuple)
+            and metadata[0] & WAY_MASK
+        ):
             named.setdefault(metadata[0] & WAY_MASK, []).append(rule)
     ways = {name: _InheritedWay(tuple(found)) for name, found in named.items()}
     return {
-        mac: (found, tuple(way for rule in found if rule.metadata and (way := ways.get(rule.metadata[0] & WAY_MASK))))
+        mac: (
+            found,
+            tuple(way for rule in found if rule.metadata and (way := ways.get(rule.metadata[0] & WAY_MASK))),
+        )
         for mac, found in own.items()
     }

@@ -112,7 +112,14 @@ def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> li
     routes_hosts = any(port.needs_routes for port in ports)
     for port in ports:
         rules += _port_rules(port, label, port.id.port in tree, routes_hosts)
-    flood = Rule(Table.FLOOD, 0, match(vlan_vid=TAGGED), cookie(Cause.FLOOD), flood_actions(ports, tree), goto=Table.SEGMENT_OUT)
+    flood = Rule(
+        Table.FLOOD,
+        0,
+        match(vlan_vid=TAGGED),
+        cookie(Cause.FLOOD),
+        flood_actions(ports, tree),
+        goto=Table.SEGMENT_OUT,
+    )
     return [*rules, flood]
 
 
@@ -158,7 +165,9 @@ def _port_rules(port: Port, label: int, on_tree: bool, routes_hosts: bool) -> It
         yield Rule(Table.PORT, 20, ours, cookie(Cause.LABEL), metadata=(ARRIVED, ARRIVED), goto=Table.ROUTE)
         if routes_hosts:
             rescued, flags = match(in_port=number, vlan_vid=TAGGED, vlan_pcp=RESCUE), ARRIVED | RESCUED
-            yield Rule(Table.PORT, 22, rescued, cookie(Cause.LABEL), metadata=(flags, flags), goto=Table.ROUTE)
+            yield Rule(
+                Table.PORT, 22, rescued, cookie(Cause.LABEL), metadata=(flags, flags), goto=Table.ROUTE
+            )
         if on_tree:
             yield Rule(Table.PORT, 30, flooded, cookie(Cause.GATE), goto=Table.FLOOD)
     elif port.kind is PortKind.PEERING:

@@ -102,7 +102,10 @@ class Protection:
         switches, index = interior.switches, interior.index
         away = {index[dpid] for dpid in shape.away if dpid in index}
         # A switch that is away keeps its old backups, so no new one may lead through it.
-        arcs = [[] if here in away else [a for a in out if a.head not in away] for here, out in enumerate(interior.arcs)]
+        arcs = [
+            [] if here in away else [a for a in out if a.head not in away]
+            for here, out in enumerate(interior.arcs)
+        ]
         routers = {index[dpid] for dpid in shape.routers if dpid in index}
         borders = {dpid for dpid, _ in shape.exits.values()}
         spares, unavoidable = {}, set()

@@ -225,7 +225,8 @@ class Switches:
         quiet = 0
         while quiet < _INHERITANCE_TIME:
             await asyncio.sleep(1)
-            quiet = quiet + 1 if self._in_touch() else 0
+            unheard = any(port.is_border and not port.peers for port in self._network.ports.values())
+            quiet = quiet + 1 if self._in_touch() and not unheard else 0
         self.forwarding.disinherit()
 
     def _is_linked(self, dpid: int) -> bool:

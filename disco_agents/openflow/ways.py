@@ -27,7 +27,9 @@ class Ways:
         spares = self._protection.spares.get(goal, {}).get(dpid, _NO_SPARES)
         return (self.primaries[goal][dpid].port, *spares[:RESCUE]), spares.relays
 
-    def to_host(self, dpid: int, step: Step, home: int | None, port: int, part: str | None) -> tuple[Way, ...]:
+    def to_host(
+        self, dpid: int, step: Step, home: int | None, port: int, part: str | None
+    ) -> tuple[Way, ...]:
         """One for each of the equal ways on. `home` and `port` are the host's, if it is in this area."""
         key = dpid, step, home, port if dpid == home else 0, part
         if key not in self._ways:
@@ -60,8 +62,12 @@ class Ways:
         if detour.switch == dpid:
             number = self._protection.exit_on(detour.border)[1]
             port = self._network.ports.get((dpid, number))
-            return self._out(dpid, number, detour.crossings) if port and port.border == detour.border else None
-        return self._across(dpid, detour.switch, detour.crossings) if self._joined(dpid, detour.switch) else None
+            return (
+                self._out(dpid, number, detour.crossings) if port and port.border == detour.border else None
+            )
+        return (
+            self._across(dpid, detour.switch, detour.crossings) if self._joined(dpid, detour.switch) else None
+        )
 
     def _way(self, dpid: int, first: Leg, backups: list[Leg | None]) -> Way:
         # A colour that is known to be broken gives way to the next; with none left, the primary serves.

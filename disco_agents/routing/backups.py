@@ -19,7 +19,9 @@ class Spares(NamedTuple):
     """This switch passes rescued frames on, as it cannot route them."""
 
 
-def spares_towards(arcs: Arcs, goal: int, routers: Collection[int] | None) -> tuple[dict[int, Spares], set[int]]:
+def spares_towards(
+    arcs: Arcs, goal: int, routers: Collection[int] | None
+) -> tuple[dict[int, Spares], set[int]]:
     """Also returns the vertices that some path cannot avoid. `routers` is None where no rescue can help."""
     red, blue, unavoidable = redundant_trees(arcs, goal)
     hops = {vertex: 0 for vertex in sorted(routers or ()) if vertex != goal}
@@ -33,7 +35,9 @@ def spares_towards(arcs: Arcs, goal: int, routers: Collection[int] | None) -> tu
     spares = {}
     for vertex, last in blue.items():
         ways = [(hops[arc.head], arc == last, arc.name) for arc in arcs[vertex] if arc.head in hops]
-        spares[vertex] = Spares(red[vertex].name, last.name, min(ways)[2] if ways else 0, hops.get(vertex, 0) > 0)
+        spares[vertex] = Spares(
+            red[vertex].name, last.name, min(ways)[2] if ways else 0, hops.get(vertex, 0) > 0
+        )
     return spares, unavoidable
 
 

@@ -24,7 +24,9 @@ def unpack(summary: Summary) -> Matrix:
 
 def anchor_of(borders: Sequence[str], distances: Matrix, part: str | None) -> Anchor:
     pairs = zip(borders, distances.tolist(), strict=True)
-    return Anchor(distances={border: int(distance) for border, distance in pairs if distance < _LONGEST}, part=part)
+    return Anchor(
+        distances={border: int(distance) for border, distance in pairs if distance < _LONGEST}, part=part
+    )
 
 
 class Overlay:

@@ -43,7 +43,9 @@ def _descend(arcs: Arcs, gate: int, order: list[int], tree: dict[int, Arc], take
     for vertex in order:
         other = taken.get(vertex)
         _, distance[vertex], tree[vertex] = min(
-            (arc == other, arc.weight + distance[arc.head], arc) for arc in arcs[vertex] if arc.head in distance
+            (arc == other, arc.weight + distance[arc.head], arc)
+            for arc in arcs[vertex]
+            if arc.head in distance
         )
 
 

@@ -108,4 +108,6 @@ async def test_trace_reports_the_path_that_frames_take_after_repeated_port_event
             await asyncio.sleep(pause)
             trace = await sim.nodes["a"].report.trace(sim.hosts["hB"].mac, sim.hosts["hE"].mac)
             assert trace.delivered
-            assert [hop.switch for hop in trace.hops] == [sim.switches[at].dpid for at in sim.walk("hB", "hE")]
+            assert [hop.switch for hop in trace.hops] == [
+                sim.switches[at].dpid for at in sim.walk("hB", "hE")
+            ]
