@@ -89,7 +89,7 @@ class Chain:
 
     def rules(self) -> Iterator[Rule]:
         choices = [
-            # Turning back within a stage could go on for ever, but for a rescue, whose first hop is arbitrary.
+            # Turning back within a stage could go on for ever, but a rescue's first hop is arbitrary.
             Choice(port, (), stage == RESCUE)
             if stage == self.stage
             else Choice(port, (SetField("vlan_pcp", stage),))

@@ -38,7 +38,7 @@ def redundant_trees(arcs: Arcs, root: int) -> Trees:
 
 
 def _descend(arcs: Arcs, gate: int, order: list[int], tree: dict[int, Arc], taken: dict[int, Arc]) -> None:
-    """The shortest ways to `gate` over earlier vertices, without the other colour's arc if there is a choice."""
+    """The shortest ways to `gate` over earlier vertices, off the other colour's arc where possible."""
     distance = {gate: 0}
     for vertex in order:
         other = taken.get(vertex)
