@@ -18,9 +18,8 @@ def lab(lab_sandbox):
 def wait_paired(lab, expected):
     def paired():
         for area, others in expected.items():
-            up = {
-                view["area"]: view["broker"] for view in lab.show(area, "neighbours") if view["state"] == "up"
-            }
+            views = [view for view in lab.show(area, "neighbours") if view["state"] == "up"]
+            up = {view["area"]: view["broker"] for view in views if view["broker"]}
             assert up == {other: lab.broker(other).address for other in others}, area
         return True
 

@@ -1,5 +1,8 @@
 """Areas under a rooter, joined through ordinary bridges without spanning tree."""
 
+from itertools import chain
+from statistics import median
+
 import pytest
 
 from disco_agents.lab.waiting import wait_until
@@ -7,6 +10,7 @@ from tests.labkit import topology
 from tests.real.support import assert_broadcasts_arrive_once, wait_running
 
 pytestmark = pytest.mark.real
+SAMPLE_TIME = 0.25
 
 
 def under_a_rooter(**areas):
@@ -87,8 +91,11 @@ def test_parallel_peering_links_add_up(make_lab):
         # Only while both run: a flow that starts early or ends late has the link to itself.
         flows = [[frame for frame in seen.received(host) if len(frame.data) > 1000] for host in ("h2", "h4")]
         start, end = max(flow[0].time for flow in flows), min(flow[-1].time for flow in flows)
-        octets = sum(len(frame.data) for flow in flows for frame in flow if start <= frame.time < end)
-        return 8 * octets / (end - start)
+        octets = [0] * int((end - start) / SAMPLE_TIME)
+        for frame in chain.from_iterable(flows):
+            if 0 <= (sample := (frame.time - start) / SAMPLE_TIME) < len(octets):
+                octets[int(sample)] += len(frame.data)
+        return 8 * median(octets) / SAMPLE_TIME  # The median passes over a stall of a busy machine.
 
     both = throughput(2)
     lab.cut("a1", "b1", index=1)
