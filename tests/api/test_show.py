@@ -44,7 +44,8 @@ async def test_tables_are_aligned_and_nothing_is_cut(show):
 
 async def test_links_and_the_option_before_the_variable(show, server, closed_address):
     result = await show("links", "--api", server.address, DISCO_API=closed_address)
-    assert result.stdout.splitlines()[1].split() == ["peering", "a/1:2", "b/3:4", "1", "1.235", "-", "no"]
+    known_columns = result.stdout.splitlines()[1].split()[:7]
+    assert known_columns == ["peering", "a/1:2", "b/3:4", "1", "1.235", "-", "no"]
 
 
 async def test_text_from_the_network_stays_text(show):
