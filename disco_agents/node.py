@@ -7,23 +7,29 @@ from disco_agents.messenger.host import AgentHost
 from disco_agents.messenger.messenger import Messenger
 from disco_agents.messenger.neighbours import Neighbour
 from disco_agents.messenger.plugins import built_in_agents, load_driver
+from disco_agents.network.drains import Drains
 from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.model import Network
 from disco_agents.network.quality import QualityMeasured
+from disco_agents.network.store import Store
 from disco_agents.openflow.statistics import Statistics
 from disco_agents.openflow.switches import Switches
 from disco_agents.report import Report
 from disco_agents.routing.interior import End
+from disco_agents.schemas.api import Drain
 from disco_agents.schemas.config import Config
 
 _LISTENING_TIME = 1.0
+_CONFIRM_TIMEOUT = 5.0
 _NOT_IN_THIS_VERSION = {"reservation"}
 
 
 class Node:
     def __init__(self, config: Config, driver: Driver | None = None) -> None:
         self.config = config
-        self.network = Network(config.area, config.parent)
+        store = Store(config.state_dir and config.state_dir / f"{config.area}@{config.instance}.sqlite")
+        self.network = Network(config.area, config.parent, store)
+        self.drains = Drains(self.network)
         self.counters = self.network.counters
         self.messenger = Messenger(config, driver or load_driver(config), self.network.emit, self.counters)
         self.agents = AgentHost(config, self.messenger, self.network)
@@ -59,16 +65,25 @@ class Node:
         if self._statistics:
             await self._statistics.stop()
         await self.messenger.stop(graceful)
+        self.network.store.close()
 
     @property
     def idle(self) -> bool:
         announcing = self._announcing is not None and not self._announcing.done()
         return (
             not announcing
+            and len(self.network.uplinks) == 1
             and self.agents.idle
             and self.messenger.idle
             and (not self.switches or self.switches.idle)
         )
+
+    async def drain(self, drain: Drain, drained: bool) -> None:
+        """Returns when this area's switches have confirmed the new routes."""
+        self.drains.set(drain, drained)
+        if self.switches:
+            self.switches.forwarding.flush()
+            await self.switches.reconciler.settled(_CONFIRM_TIMEOUT)
 
     def _announce(self) -> None:
         self._announcing = asyncio.create_task(self._release_records())

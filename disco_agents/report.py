@@ -5,10 +5,10 @@ from collections import Counter
 from typing import Literal
 
 from disco_agents import doctor, quality_report
-from disco_agents.agents import scopes
 from disco_agents.agents.trace import Tracer
 from disco_agents.messenger.host import AgentHost
 from disco_agents.messenger.messenger import Messenger
+from disco_agents.network.drains import DRAINED
 from disco_agents.network.model import Network
 from disco_agents.network.origin import Origin
 from disco_agents.network.ports import PortKind
@@ -69,15 +69,17 @@ class Report:
             links=len(self.links()),
             hosts=len(self._network.hosts),
             neighbours=sum(view.state == "up" for view in self.neighbours()),
-            problems=self._messenger.problems() + (switches.problems() if switches else []),
+            problems=self._messenger.problems() + self._place() + (switches.problems() if switches else []),
             counters=dict(sorted(self._network.counters.items())),
         )
 
+    def _place(self) -> list[str]:
+        parent, now = self._config.parent, self._network.uplinks[0]
+        instead = f"under the rooter {now}" if now else "as a peer of the top nodes"
+        return [] if now == parent else [f"Until the parent {parent} is back, this node works {instead}."]
+
     def areas(self) -> list[AreaView]:
-        records, network = self._messenger.records, self._network
-        stale = records.owners(scopes.from_outside(self._config)) | records.owners(
-            scopes.from_children(self._config.area)
-        )
+        network = self._network
         hosts = Counter(found[0] for host in network.hosts if (found := network.hosts.resolve(host.mac)))
         views = []
         for origin in sorted({network.own, *network.paths.summaries}):
@@ -86,7 +88,7 @@ class Report:
                 AreaView(
                     area=origin.area,
                     relation=self._relation(origin),
-                    stale=stale.get(origin.area, False),
+                    stale=not self._messenger.alive(origin.area),
                     borders=sorted(summary.borders if summary else network.paths.overlay(None).borders),
                     hosts=hosts[origin],
                 )
@@ -96,7 +98,7 @@ class Report:
     def _relation(self, origin: Origin) -> Literal["self", "peer", "parent", "child"]:
         if origin.inside:
             return "self" if origin == self._network.own else "child"
-        return "parent" if self._config.parent else "peer"
+        return "peer" if origin.peer else "parent"
 
     def neighbours(self) -> list[NeighbourView]:
         return self._messenger.neighbours()
@@ -124,12 +126,14 @@ class Report:
 
     def links(self) -> list[LinkView]:
         """Each link once, also one with both ends in this area."""
+        drained = self._network.avoided.get(DRAINED, set())
         return [
             LinkView(
                 kind=_LINK_KINDS[port.kind],
                 local=PortView(**port.id._asdict()),
                 remote=PortView(**peer._asdict()),
                 cost=port.cost,
+                drained=port.id.end in drained or (peer.area == port.id.area and peer.end in drained),
                 protected=bool(self._switches and self._switches.forwarding.protection.covers_link(port)),
             ).model_copy(update=quality_report.link_figures(self._network, port, peer))
             for port in self._network.ports.values()

@@ -1,53 +1,81 @@
 """Shares how areas connect: a summary goes up or to the peers, and a view of the rest down to each child."""
 
-from functools import partial
-
 from disco_agents.agents import scopes
-from disco_agents.messenger.agent import Agent, on_event
-from disco_agents.messenger.records import Changes
-from disco_agents.network.events import EventsLost, NeighbourDown, NeighbourUp, OutlineChanged, PathsChanged
+from disco_agents.agents.hierarchy import Inbound, Outbound
+from disco_agents.agents.succession import Succession, heirs_of
+from disco_agents.messenger.agent import Agent, every, on_event
+from disco_agents.network.events import (
+    EventsLost,
+    NeighbourDown,
+    NeighbourUp,
+    OutlineChanged,
+    PathsChanged,
+)
 from disco_agents.network.origin import Origin
-from disco_agents.schemas.paths import Outline, Summary
+from disco_agents.schemas.paths import Outline, Summary, Will
 
-_KIND = _KEY = "summary"
-_OUTLINE = "outline"
+_SUMMARY, _OUTLINE, _WILL = "summary", "outline", "will"
+_MOST_HEIRS = 8
 
 
 class Connectivity(Agent):
     async def start(self) -> None:
         self._children: set[str] = set()
-        for scope, inside in (
-            (scopes.from_children(self.area), True),
-            (scopes.from_outside(self.config), False),
-        ):
-            self.follow(_KIND, scope, Summary, partial(self._hear, inside))
-            self.follow(_OUTLINE, scope, Outline, partial(self._hear_outlines, inside))
+        self._succession = Succession(self.network, self.messenger.alive)
+        self._summaries = Inbound(self, _SUMMARY, Summary, self._take_summary)
+        self._outlines = Inbound(self, _OUTLINE, Outline, self.network.paths.set_outline)
+        self._wills = Inbound(self, _WILL, Will, lambda *_: self.network.emit(OutlineChanged()))
+        self._summary, self._outline = Outbound(self, _SUMMARY), Outbound(self, _OUTLINE)
         self.share(PathsChanged())
 
-    def _hear(self, inside: bool, changes: Changes[Summary]) -> None:
-        for (owner, key), summary in changes.items():
-            if key == _KEY:
-                self.network.paths.set_summary(Origin(owner, inside), summary)
+    def _take_summary(self, origin: Origin, key: str, summary: Summary | None) -> None:
+        if key == _SUMMARY:
+            self.network.paths.set_summary(origin, summary)
 
-    def _hear_outlines(self, inside: bool, changes: Changes[Outline]) -> None:
-        for (owner, area), outline in changes.items():
-            self.network.paths.set_outline(Origin(owner, inside), area, outline)
+    def _will_of(self, parent: str | None) -> Will:
+        return self._wills.held.get(Origin(parent or "", inside=False), {}).get(_WILL, Will())
+
+    @every(0.5)
+    def find_place(self) -> None:
+        before = self.network.uplinks[0]
+        held = {origin: kept[_SUMMARY] for origin, kept in self._summaries.held.items() if _SUMMARY in kept}
+        uplinks = self._succession.choose(
+            self._will_of(self.config.parent).heirs, self.messenger.driver.connected
+        )
+        self.network.parent_answers = self._succession.answers(uplinks[0])
+        if self.network.set_place(uplinks, self._succession.superseded(held)):
+            for records in (self._summaries, self._outlines, self._wills, self._summary, self._outline):
+                records.refresh()
+        if uplinks[0] != before:
+            self.log.warning("Now %s", f"under the rooter {uplinks[0]}" if uplinks[0] else "without a rooter")
 
     @on_event
     def share(self, _: PathsChanged | OutlineChanged | NeighbourUp | NeighbourDown | EventsLost) -> None:
-        paths, parent = self.network.paths, self.config.parent
-        if parent:
-            answered = Origin(parent, inside=False) in paths.summaries
-            self.network.parent_answers = answered and self.messenger.alive(parent)
-        areas = tuple(paths.inside_areas())
-        upward = paths.overlay(None).summary.model_copy(update={"areas": areas})
-        self.own(_KIND, scopes.upward(self.config)).put(_KEY, upward)
-        self.own(_OUTLINE, scopes.upward(self.config)).replace(paths.outlines(lambda origin: origin.inside))
-        children = {child.area for child in paths.children()}
-        for child in sorted(self._children | children):
-            reader, known = Origin(child, inside=True), child in children
-            self.own(_KIND, scopes.to_child(child)).replace(
-                {_KEY: paths.overlay(reader).summary} if known else {}
-            )
-            self.own(_OUTLINE, scopes.to_child(child)).replace(paths.outlines(reader.__ne__) if known else {})
-        self._children = children
+        self.find_place()
+        paths = self.network.paths
+        self._summary.put(_SUMMARY, paths.overlay(None).summary)
+        self._outline.replace(paths.outlines(lambda origin: origin.inside))
+        children = {child.area: paths.summaries[child] for child in paths.children()}
+        wills = self._write_wills(children)
+        for child in sorted(self._children | children.keys()):
+            reader, known, scope = Origin(child, inside=True), child in children, scopes.to_child(child)
+            self.own(_SUMMARY, scope).replace({_SUMMARY: paths.overlay(reader).summary} if known else {})
+            self.own(_OUTLINE, scope).replace(paths.outlines(reader.__ne__) if known else {})
+            self.own(_WILL, scope).replace({_WILL: wills[child]} if known else {})
+        self._children = set(children)
+
+    def _write_wills(self, children: dict[str, Summary]) -> dict[str, Will]:
+        parent = self.network.uplinks[0]
+        ours = self._will_of(parent)
+        peers = {origin.area: part for origin, part in self.network.paths.summaries.items() if origin.peer}
+        adopters = heirs_of(children, ours.rooters if parent else _rooters(peers))
+        rooters, wills = _rooters(children), {}
+        for child in children:
+            heirs = dict.fromkeys(filter(None, (adopters.get(child), parent, *ours.heirs)))
+            beside = {name: areas for name, areas in rooters.items() if name != child and child in rooters}
+            wills[child] = Will(heirs=tuple(heirs)[:_MOST_HEIRS], rooters=beside)
+        return wills
+
+
+def _rooters(summaries: dict[str, Summary]) -> dict[str, tuple[str, ...]]:
+    return {name: part.areas for name, part in sorted(summaries.items()) if name not in part.areas}

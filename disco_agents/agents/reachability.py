@@ -1,11 +1,19 @@
-"""Shares where hosts are. All of them go up or to the peers; a child gets those that it asks for."""
+"""Shares where hosts are. All of them go up or to the peers; a child gets some, and those it asks for."""
 
+from collections.abc import Callable
 from functools import partial
 
 from disco_agents.agents import scopes
+from disco_agents.agents.hierarchy import Inbound, Outbound
 from disco_agents.messenger.agent import Agent, every, on_event
-from disco_agents.messenger.records import Changes
-from disco_agents.network.events import AnchorChanged, ClaimsChanged, EventsLost, PathsChanged
+from disco_agents.messenger.records import Owned
+from disco_agents.network.events import (
+    AnchorChanged,
+    ClaimsChanged,
+    EventsLost,
+    HierarchyChanged,
+    PathsChanged,
+)
 from disco_agents.network.origin import Origin
 from disco_agents.schemas.paths import Anchor, Host, Mention
 
@@ -15,10 +23,9 @@ _HOST, _ANCHOR, _QUESTION, _DENIAL = "host", "anchor", "question", "denial"
 class _Feed:
     """The hosts that one reader is told about, and the anchors that they need."""
 
-    def __init__(self, agent: Agent, scope: str, reader: Origin | None) -> None:
+    def __init__(self, agent: Agent, reader: Origin | None, own: Callable[[str], Owned | Outbound]) -> None:
         self._paths, self._reader = agent.network.paths, reader
-        self._hosts, self._anchors = agent.own(_HOST, scope), agent.own(_ANCHOR, scope)
-        self.denials = agent.own(_DENIAL, scope)
+        self._hosts, self._anchors, self.denials = own(_HOST), own(_ANCHOR), own(_DENIAL)
         self.answers: dict[str, str] = {}
         """The MAC address that each key led to."""
         self._shown: dict[str, tuple[str, set[str]]] = {}
@@ -33,10 +40,12 @@ class _Feed:
             self.answers[key] = host.mac
             self._shown[host.mac] = host.anchor, keys | {key}
             self._hosts.put(host.mac, host)
-            self.at_anchor.setdefault(host.anchor, {})[host.mac] = found
+            there = self.at_anchor.setdefault(host.anchor, {})
+            first = next(iter(there.values()), None)
+            there[host.mac] = found
             if anchor != host.anchor:
                 self._leave(anchor, host.mac)
-            if len(self.at_anchor[host.anchor]) == 1:
+            if first is None or first[0] != found[0]:
                 self.measure(host.anchor)
         if before and before != self.answers.get(key):
             anchor, keys = self._shown[before]
@@ -63,33 +72,33 @@ class _Feed:
 
 class Reachability(Agent):
     async def start(self) -> None:
-        below, beyond = scopes.from_children(self.area), scopes.from_outside(self.config)
-        self._upward = _Feed(self, scopes.upward(self.config), None)
-        self._questions = self.own(_QUESTION, scopes.upward(self.config))
+        self._outbound = {kind: Outbound(self, kind) for kind in (_HOST, _ANCHOR, _QUESTION, _DENIAL)}
+        self._upward = _Feed(self, None, self._outbound.__getitem__)
+        self._questions = self._outbound[_QUESTION]
         self._children: dict[Origin, _Feed] = {}
-        for scope, inside in ((below, True), (beyond, False)):
-            self.follow(_ANCHOR, scope, Anchor, partial(self._hear_anchors, inside))
-            self.follow(_HOST, scope, Host, partial(self._hear_hosts, inside))
-        self.follow(_QUESTION, below, Mention, self._hear_questions)
-        self.follow(_DENIAL, beyond, Mention, self._hear_denials)
+        self._offered: set[str] = set()
+        """The hosts that children get unasked, so that a detour through any area needs no look-up."""
+        self._offered_to: list[Origin] = []
+        self._denials = Inbound(self, _DENIAL, Mention, self._take_denial)
+        self._inbound = (
+            Inbound(self, _ANCHOR, Anchor, self.network.paths.set_anchor),
+            Inbound(self, _HOST, Host, self._take_host),
+            Inbound(self, _QUESTION, Mention, self._take_question),
+            self._denials,
+        )
         self.review_all(EventsLost())
 
-    def _hear_anchors(self, inside: bool, changes: Changes[Anchor]) -> None:
-        for (owner, name), anchor in changes.items():
-            self.network.paths.set_anchor(Origin(owner, inside), name, anchor)
+    def _take_host(self, origin: Origin, mac: str, host: Host | None) -> None:
+        if host is None or host.mac == mac:
+            self.network.hosts.set(origin, mac, host)
 
-    def _hear_hosts(self, inside: bool, changes: Changes[Host]) -> None:
-        for (owner, mac), host in changes.items():
-            if host is None or host.mac == mac:
-                self.network.hosts.set(Origin(owner, inside), mac, host)
+    def _take_question(self, origin: Origin, key: str, question: Mention | None) -> None:
+        if origin.inside:
+            self.network.questions.set_asked(origin, key, question is not None)
 
-    def _hear_questions(self, changes: Changes[Mention]) -> None:
-        for (owner, key), question in changes.items():
-            self.network.questions.set_asked(Origin(owner, inside=True), key, question is not None)
-
-    def _hear_denials(self, changes: Changes[Mention]) -> None:
-        for (_, key), denial in changes.items():
-            self.network.questions.set_denied(key, denial is not None)
+    def _take_denial(self, origin: Origin, key: str, denial: Mention | None) -> None:
+        by_others = any(key in denials for other, denials in self._denials.held.items() if other != origin)
+        self.network.questions.set_denied(key, denial is not None or by_others)
 
     @on_event
     def review(self, event: ClaimsChanged) -> None:
@@ -97,18 +106,26 @@ class Reachability(Agent):
         below = hosts.resolve(key, lambda origin: origin.inside)
         if "/" not in key:
             self._upward.show(key, below)
+            if not hosts.origins(key):
+                self._offered.discard(key)
+            elif len(self._offered) < self.config.hosts.offered:
+                self._offered.add(key)
+        at_top = self.network.uplinks[0] is None
         askers = questions.askers(key)
-        if askers and self.config.parent and not below:
+        if askers and not at_top and not below:
             self._questions.put(key, Mention())
         else:
             self._questions.delete(key)
 
         # A child hears of rivals to its own claims without asking: that is how it learns of a move.
         concerned = [origin for origin in (*askers, *hosts.origins(key)) if origin.inside]
+        concerned += self._offered_to if key in self._offered else ()
         for child in concerned:
             if child != self.network.own and child not in self._children:
-                self._children[child] = _Feed(self, scopes.to_child(child.area), child)
-        proven = not self.config.parent or questions.denied(key) or below is not None
+                self._children[child] = _Feed(
+                    self, child, partial(self.own, scope=scopes.to_child(child.area))
+                )
+        proven = at_top or questions.denied(key) or below is not None
         for child, feed in self._children.items():
             found = hosts.resolve(key, child.__ne__) if child in concerned else None
             feed.show(key, found)
@@ -119,12 +136,18 @@ class Reachability(Agent):
 
     @on_event
     def measure(self, event: PathsChanged | AnchorChanged) -> None:
+        if self._offered_to != (children := self.network.paths.children()):
+            self._offered_to = children
+            for mac in sorted(self._offered):
+                self.review(ClaimsChanged(mac))
         for feed in (self._upward, *self._children.values()):
             for name in [event.name] if isinstance(event, AnchorChanged) else feed.at_anchor:
                 feed.measure(name)
 
     @on_event
-    def review_all(self, _: EventsLost) -> None:
+    def review_all(self, _: EventsLost | HierarchyChanged) -> None:
+        for records in (*self._inbound, *self._outbound.values()):
+            records.refresh()
         keys = [*self.network.hosts.keys(), *self.network.questions.keys(), *self._questions.keys()]
         for feed in (self._upward, *self._children.values()):
             keys += [*feed.answers, *feed.denials.keys()]

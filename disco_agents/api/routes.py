@@ -11,9 +11,11 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException as RoutingError
 
+from disco_agents.network.store import StoreError
 from disco_agents.schemas.api import (
     AgentView,
     AreaView,
+    Drain,
     EventView,
     HostView,
     LinkView,
@@ -25,6 +27,7 @@ from disco_agents.schemas.api import (
 )
 from disco_agents.schemas.doctor import Finding
 from disco_agents.schemas.trace import Trace
+from disco_agents.schemas.units import Dpid
 
 if TYPE_CHECKING:
     from disco_agents.node import Node
@@ -87,6 +90,35 @@ def create_app(node: "Node") -> FastAPI:
     @app.get("/v1/events")
     async def events() -> list[EventView]:
         return node.report.events()
+
+    @app.get("/v1/drains")
+    async def drains() -> list[Drain]:
+        return node.drains.list()
+
+    async def change(drain: Drain, drained: bool) -> list[Drain]:
+        try:
+            await node.drain(drain, drained)
+        except ValueError as error:
+            raise HTTPException(404, str(error)) from None
+        except StoreError as error:
+            raise HTTPException(507, str(error)) from None
+        return node.drains.list()
+
+    @app.put("/v1/drains/{switch}")
+    async def drain_switch(switch: Dpid) -> list[Drain]:
+        return await change(Drain(switch=switch), True)
+
+    @app.delete("/v1/drains/{switch}")
+    async def undrain_switch(switch: Dpid) -> list[Drain]:
+        return await change(Drain(switch=switch), False)
+
+    @app.put("/v1/drains/{switch}/{port}")
+    async def drain_link(switch: Dpid, port: int) -> list[Drain]:
+        return await change(Drain(switch=switch, port=port), True)
+
+    @app.delete("/v1/drains/{switch}/{port}")
+    async def undrain_link(switch: Dpid, port: int) -> list[Drain]:
+        return await change(Drain(switch=switch, port=port), False)
 
     @app.get("/v1/trace")
     async def trace(src: str, dst: str) -> Trace:

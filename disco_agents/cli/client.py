@@ -21,6 +21,12 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON and nothing
 
 def get(api: str | None, path: str, **params: str) -> Any:
     """The JSON answer to a request for `path`, such as "/v1/status"."""
+    return call(api, "GET", path, params)
+
+
+def call(
+    api: str | None, method: str, path: str, params: dict[str, str] | None = None, body: Any = None
+) -> Any:
     import httpx
 
     base = (api or DEFAULT_API).strip().rstrip("/")
@@ -35,13 +41,13 @@ def get(api: str | None, path: str, **params: str) -> Any:
     timeout = httpx.Timeout(_ANSWER_TIMEOUT, connect=_CONNECT_TIMEOUT)
     try:
         # A proxy named in the environment is meant for the internet, and cannot reach loopback.
-        response = httpx.get(url, params=params, timeout=timeout, trust_env=False)
+        response = httpx.request(method, url, params=params, json=body, timeout=timeout, trust_env=False)
     except httpx.HTTPError as error:
         raise UserError(f"No answer from {node} ({error}). {remedy}") from None
     try:
-        body = response.json()
+        answer = response.json()
         if response.is_success:
-            return body
-        raise UserError(body["error"], 2 if response.status_code == httpx.codes.BAD_REQUEST else 1)
+            return answer
+        raise UserError(answer["error"], 2 if response.status_code == httpx.codes.BAD_REQUEST else 1)
     except (ValueError, KeyError, TypeError):
         raise UserError(f"{node} is not a disco node (HTTP {response.status_code}). {remedy}") from None

@@ -19,6 +19,7 @@ class Report(StrEnum):
     LINKS = auto()
     HOSTS = auto()
     AGENTS = auto()
+    DRAINS = auto()
     PORTS = auto()
     TRANSIT = auto()
     EVENTS = auto()

@@ -71,3 +71,8 @@ class AnchorChanged(Event):
 @dataclass(frozen=True, slots=True)
 class OutlineChanged(Event):
     """The cables between areas changed, or an area split or joined."""
+
+
+@dataclass(frozen=True, slots=True)
+class HierarchyChanged(Event):
+    """This node reports to another parent, or live nodes have superseded a silent one."""

@@ -7,12 +7,13 @@ from ipaddress import ip_address
 from typing import Any
 
 from disco_agents.network.directory import Directory
-from disco_agents.network.events import Event, TopologyChanged
+from disco_agents.network.events import Event, HierarchyChanged, TopologyChanged
 from disco_agents.network.origin import Origin
 from disco_agents.network.paths import Paths
 from disco_agents.network.ports import Port, Switch
 from disco_agents.network.quality import Quality
 from disco_agents.network.questions import Questions
+from disco_agents.network.store import Store
 from disco_agents.routing.interior import End
 from disco_agents.schemas.paths import Host, address_key
 
@@ -20,9 +21,13 @@ _ANSWER_TIMEOUT = 0.5
 
 
 class Network:
-    def __init__(self, area: str, parent: str | None = None) -> None:
+    def __init__(self, area: str, parent: str | None = None, store: Store | None = None) -> None:
         self.area, self.parent = area, parent
         self.own = Origin(area, inside=True)
+        self.store = store or Store()
+        self.uplinks: tuple[str | None, ...] = (parent,)
+        """The parent in use, then any that are being left. None stands for the peers at the top."""
+        self.superseded: set[Origin] = set()
         self.parent_answers = False
         self.switches: dict[int, Switch] = {}
         self.ports: dict[End, Port] = {}
@@ -54,6 +59,13 @@ class Network:
         self.switches, self.ports = switches, ports
         self.paths.set_area(switches, ports, set().union(*self.avoided.values()))
         self.emit(TopologyChanged())
+
+    def set_place(self, uplinks: tuple[str | None, ...], superseded: set[Origin]) -> bool:
+        changed = (uplinks, superseded) != (self.uplinks, self.superseded)
+        if changed:
+            self.uplinks, self.superseded = uplinks, superseded
+            self.emit(HierarchyChanged())
+        return changed
 
     def avoid(self, reason: str, ends: set[End]) -> None:
         """Routes use the links at `ends` only where there is no other way."""

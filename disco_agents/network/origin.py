@@ -7,3 +7,4 @@ class Origin(NamedTuple):
     area: str
     inside: bool
     """This node's own switches or one of its children, as against its parent or a peer."""
+    peer: bool = False

@@ -58,6 +58,7 @@ class Overlay:
         self._table.update(names, weights, len(self.borders))
         known = np.flatnonzero([border in members for border in self.borders])
         self.summary = Summary(
+            areas=tuple(sorted({area for part in parts for area in part.areas})),
             borders={names[position]: tuple(sorted(members[names[position]])) for position in known},
             distances=pack(self._table.rows[np.ix_(known, known)]),
         )

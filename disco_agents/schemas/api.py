@@ -65,8 +65,17 @@ class LinkView(BaseModel):
     latency_ms: float | None = None
     loss: float | None = None
     impaired: bool = False
+    drained: bool = False
     protected: bool = False
     """The switches alone would get around a cut."""
+
+
+class Drain(BaseModel):
+    """Also the stored form."""
+
+    switch: int
+    port: int | None = None
+    """Null for the whole switch."""
 
 
 class HostView(BaseModel):

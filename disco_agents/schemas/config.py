@@ -154,6 +154,7 @@ class PortConfig(Section):
 
 class HostsConfig(Section):
     probe_after: Annotated[Duration, Field(gt=0)] = 120.0
+    offered: Annotated[Integer, Field(ge=0)] = 1000
 
 
 def _host_name() -> str:

@@ -54,6 +54,15 @@ class Outline(Record):
     parts: tuple[dict[int, tuple[str, ...]], ...] = Field(default=(), max_length=MAX_BORDERS)
 
 
+class Will(Record):
+    """What a child needs for the day that its parent is gone."""
+
+    heirs: tuple[str, ...] = Field(default=(), max_length=64)
+    """The rooters to turn to, in order."""
+    rooters: dict[str, tuple[str, ...]] = {}
+    """For a child that is a rooter, to write its own wills: the rooters beside it, with their areas."""
+
+
 class Binding(Record):
     """An IP address of a host. Of two hosts that claim it, the higher sequence wins."""
 

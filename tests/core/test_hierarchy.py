@@ -17,7 +17,7 @@ def asked(sim, key):
 
 @simulated
 async def test_a_look_up_stops_at_the_lowest_tier_that_knows():
-    async with Simulation(triangle("three tiers", hosts="CFI")) as sim:
+    async with Simulation(configured(triangle("three tiers", hosts="CFI"), hosts={"offered": 0})) as sim:
         await asyncio.sleep(12)
         locate = sim.nodes["a"].network.locate
         assert (await locate("10.0.0.2")).area == "b"
@@ -31,7 +31,7 @@ async def test_a_look_up_stops_at_the_lowest_tier_that_knows():
 @simulated
 async def test_an_area_hears_only_of_hosts_that_it_needs_and_keeps_them():
     topology = network({"a": "A", "b": "B", "c": "C"}, "AB BC", TIERS["three tiers"])
-    sim = Simulation(topology)
+    sim = Simulation(configured(topology, hosts={"offered": 0}))
     for host in sim.hosts.values():
         host.silent = True
     async with sim:

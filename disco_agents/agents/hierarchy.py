@@ -1,0 +1,99 @@
+"""Records that travel up and down the tiers, to and from whoever is this node's parent at the moment."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Generic, TypeVar
+
+from pydantic import BaseModel
+
+from disco_agents.agents import scopes
+from disco_agents.messenger.agent import Agent
+from disco_agents.messenger.records import Changes, Owned
+from disco_agents.network.origin import Origin
+
+M = TypeVar("M", bound=BaseModel)
+
+
+class Inbound(Generic[M]):
+    """One kind of record from children, parents and peers, but for those that have been superseded."""
+
+    def __init__(
+        self, agent: Agent, kind: str, model: type[M], apply: Callable[[Origin, str, M | None], None]
+    ) -> None:
+        self._network, self._apply = agent.network, apply
+        self._follow = lambda scope, *side: agent.follow(kind, scope, model, partial(self._hear, *side))
+        self.held: dict[Origin, dict[str, M]] = {}
+        self._hidden: set[Origin] = set()
+        self._leave_peers: Callable[[], None] | None = None
+        self._follow(scopes.from_children(agent.area), True, False)
+        if agent.config.parent:
+            self._follow(scopes.to_child(agent.area), False, False)
+        self.refresh()
+
+    def _hear(self, inside: bool, peer: bool, changes: Changes[M]) -> None:
+        for (owner, key), value in changes.items():
+            self._take(Origin(owner, inside, peer), key, value)
+
+    def _take(self, origin: Origin, key: str, value: M | None) -> None:
+        records = self.held.setdefault(origin, {})
+        if value is None:
+            records.pop(key, None)
+        else:
+            records[key] = value
+        if not records:
+            del self.held[origin]
+        if origin not in self._hidden:
+            self._apply(origin, key, value)
+
+    def refresh(self) -> None:
+        """To be called on HierarchyChanged."""
+        if None in self._network.uplinks:
+            self._leave_peers = self._leave_peers or self._follow(scopes.TOP, False, True)
+        elif self._leave_peers:
+            self._leave_peers()
+            self._leave_peers = None
+            for origin in [origin for origin in self.held if origin.peer]:
+                for key in list(self.held[origin]):
+                    self._take(origin, key, None)
+        for origin in sorted(self._hidden ^ self._network.superseded):
+            for key, value in self.held.get(origin, {}).items():
+                self._apply(origin, key, value if origin in self._hidden else None)
+        self._hidden = set(self._network.superseded)
+
+
+class Outbound:
+    """One kind of record for the parent or the peers. While the parent changes, it goes to both."""
+
+    def __init__(self, agent: Agent, kind: str) -> None:
+        self._agent, self._kind = agent, kind
+        self._values: dict[str, BaseModel] = {}
+        self._copies: dict[str | None, Owned] = {}
+        self.refresh()
+
+    def keys(self) -> Iterable[str]:
+        return list(self._values)
+
+    def put(self, key: str, value: BaseModel) -> None:
+        self._values[key] = value
+        for copy in self._copies.values():
+            copy.put(key, value)
+
+    def delete(self, key: str) -> None:
+        if self._values.pop(key, None) is not None:
+            for copy in self._copies.values():
+                copy.delete(key)
+
+    def replace(self, values: Mapping[str, BaseModel]) -> None:
+        self._values = dict(values)
+        for copy in self._copies.values():
+            copy.replace(values)
+
+    def refresh(self) -> None:
+        """To be called on HierarchyChanged."""
+        uplinks = self._agent.network.uplinks
+        for parent in [parent for parent in self._copies if parent not in uplinks]:
+            self._copies.pop(parent).replace({})
+        for parent in uplinks:
+            if parent not in self._copies:
+                self._copies[parent] = self._agent.own(self._kind, scopes.upward(parent))
+                self._copies[parent].replace(self._values)

@@ -1,0 +1,120 @@
+"""What an operator asked for, on disk before it is acknowledged: JSON values by kind and key, in SQLite."""
+
+import sqlite3
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+M = TypeVar("M", bound=BaseModel)
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = 0x44495343
+_SCHEMA = f"""
+    BEGIN;
+    CREATE TABLE records (kind TEXT, key TEXT, value TEXT NOT NULL, PRIMARY KEY (kind, key)) WITHOUT ROWID;
+    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA user_version = {FORMAT_VERSION};
+    COMMIT;
+"""
+
+
+class StoreError(OSError):
+    """The text has the cause and the remedy."""
+
+
+class Store:
+    """Without a path, nothing outlives the process. The file is made by the first write."""
+
+    def __init__(self, path: Path | None = None) -> None:
+        self.path = path
+        self._values: dict[str, dict[str, str]] = {}
+        self._database: sqlite3.Connection | None = None
+        self._listeners: list[Callable[[str, str, str | None], None]] = []
+        if path and path.exists() and path.stat().st_size:
+            self._load(path)
+
+    def close(self) -> None:
+        if self._database:
+            self._database.close()
+            self._database = None
+
+    def listen(self, listener: Callable[[str, str, str | None], None]) -> None:
+        self._listeners.append(listener)
+
+    def items(self) -> list[tuple[str, str, str]]:
+        return [(kind, key, value) for kind, values in self._values.items() for key, value in values.items()]
+
+    def read(self, kind: str, model: type[M]) -> dict[str, M]:
+        try:
+            return {key: model.model_validate_json(text) for key, text in self._values.get(kind, {}).items()}
+        except ValidationError:
+            raise self._refusal(f"has a damaged {kind} entry") from None
+
+    def put(self, kind: str, key: str, value: BaseModel | None) -> None:
+        """None deletes. Returns when the change is on disk, or raises StoreError with nothing changed."""
+        self.write({(kind, key): None if value is None else value.model_dump_json()})
+
+    def write(self, changes: Mapping[tuple[str, str], str | None]) -> None:
+        """All of the changes or none."""
+        news = {at: text for at, text in changes.items() if self._values.get(at[0], {}).get(at[1]) != text}
+        if news and self.path:
+            with self._transaction(self.path) as database:
+                for (kind, key), text in news.items():
+                    if text is None:
+                        database.execute("DELETE FROM records WHERE kind = ? AND key = ?", (kind, key))
+                    else:
+                        database.execute("REPLACE INTO records VALUES (?, ?, ?)", (kind, key, text))
+        for (kind, key), text in news.items():
+            if text is None:
+                del self._values[kind][key]
+            else:
+                self._values.setdefault(kind, {})[key] = text
+            for listener in self._listeners:
+                listener(kind, key, text)
+
+    @contextmanager
+    def _transaction(self, path: Path) -> Iterator[sqlite3.Connection]:
+        try:
+            if self._database is None:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                self._database = sqlite3.connect(path, timeout=1)
+                if self._database.execute("PRAGMA user_version").fetchone() == (0,):
+                    self._database.executescript(_SCHEMA)
+                self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+            with self._database:
+                yield self._database
+        except (sqlite3.Error, OSError) as error:
+            self.close()
+            raise StoreError(
+                f"Cannot write {path}: {error}. Check `state_dir`, its rights and space."
+            ) from None
+
+    def _load(self, path: Path) -> None:
+        # Read-only, so that a file that we refuse is left as it is. With no log beside it, nor is one made.
+        logged = any(path.with_name(path.name + suffix).exists() for suffix in ("-wal", "-journal"))
+        uri = f"{path.resolve().as_uri()}?{'mode=ro' if logged else 'immutable=1'}"
+        try:
+            with closing(sqlite3.connect(uri, uri=True, timeout=1)) as database:
+                marks = ("application_id", "user_version", "quick_check")
+                owner, version, health = (database.execute(f"PRAGMA {mark}").fetchone()[0] for mark in marks)
+                if owner != _APPLICATION_ID:
+                    raise self._refusal("belongs to another program")
+                if version > FORMAT_VERSION:
+                    raise StoreError(
+                        f"{path} has format {version}, and this version reads up to {FORMAT_VERSION}. "
+                        "It is left as it is. Upgrade disco-agents."
+                    )
+                if health != "ok":
+                    raise self._refusal("is damaged")
+                for kind, key, text in database.execute("SELECT kind, key, value FROM records"):
+                    self._values.setdefault(kind, {})[key] = text
+        except sqlite3.Error as error:
+            raise self._refusal(f"cannot be read ({error})") from None
+
+    def _refusal(self, fault: str) -> StoreError:
+        return StoreError(
+            f"{self.path} {fault}. It is left as it is. Restore a backup, or move it away to start empty."
+        )
