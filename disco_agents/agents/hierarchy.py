@@ -21,7 +21,7 @@ class Inbound(Generic[M]):
         self, agent: Agent, kind: str, model: type[M], apply: Callable[[Origin, str, M | None], None]
     ) -> None:
         self._network, self._apply = agent.network, apply
-        self._follow = lambda scope, *side: agent.follow(kind, scope, model, partial(self._hear, *side))
+        self._agent, self._kind, self._model = agent, kind, model
         self.held: dict[Origin, dict[str, M]] = {}
         self._hidden: set[Origin] = set()
         self._leave_peers: Callable[[], None] | None = None
@@ -29,6 +29,9 @@ class Inbound(Generic[M]):
         if agent.config.parent:
             self._follow(scopes.to_child(agent.area), False, False)
         self.refresh()
+
+    def _follow(self, scope: str, inside: bool, peer: bool) -> Callable[[], None]:
+        return self._agent.follow(self._kind, scope, self._model, partial(self._hear, inside, peer))
 
     def _hear(self, inside: bool, peer: bool, changes: Changes[M]) -> None:
         for (owner, key), value in changes.items():

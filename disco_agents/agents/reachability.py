@@ -146,8 +146,10 @@ class Reachability(Agent):
 
     @on_event
     def review_all(self, _: EventsLost | HierarchyChanged) -> None:
-        for records in (*self._inbound, *self._outbound.values()):
-            records.refresh()
+        for heard in self._inbound:
+            heard.refresh()
+        for told in self._outbound.values():
+            told.refresh()
         keys = [*self.network.hosts.keys(), *self.network.questions.keys(), *self._questions.keys()]
         for feed in (self._upward, *self._children.values()):
             keys += [*feed.answers, *feed.denials.keys()]

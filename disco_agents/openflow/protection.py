@@ -108,7 +108,8 @@ class Protection:
         ]
         routers = {index[dpid] for dpid in shape.routers if dpid in index}
         borders = {dpid for dpid, _ in shape.exits.values()}
-        spares, unavoidable = {}, set()
+        spares = {}
+        unavoidable: set[int] = set()
         for goal, dpid in enumerate(switches):
             found, cut_vertices = spares_towards(arcs, goal, routers if dpid in borders else None)
             spares[dpid] = {switches[vertex]: hops for vertex, hops in found.items()}

@@ -8,7 +8,7 @@ from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import Rule
 
 
-class Shared(Protocol):
+class Shared(Hashable, Protocol):
     """A hashable value. Its rules match on a name derived from it, so they never change."""
 
     def rules(self) -> Iterable[Rule]: ...

@@ -25,7 +25,7 @@ class Ways:
     def hops(self, dpid: int, goal: int) -> tuple[Hops, bool]:
         """Also says whether the switch passes rescued frames on."""
         spares = self._protection.spares.get(goal, {}).get(dpid, _NO_SPARES)
-        return (self.primaries[goal][dpid].port, *spares[:RESCUE]), spares.relays
+        return (self.primaries[goal][dpid].port, spares.red, spares.blue, spares.rescue), spares.relays
 
     def to_host(
         self, dpid: int, step: Step, home: int | None, port: int, part: str | None
