@@ -28,7 +28,7 @@ class RealSwitch:
         self._control = _Stream(ovs.directory / "br.mgmt")
         self._sent, self._read, self._out = Counter(), Counter(), Counter()
         self._control.send(codec.message(ofp.OFPT_HELLO))
-        self._control.send(codec.message(ofp.OFPT_SET_CONFIG, struct.pack("!HH", 0, 0xFFFF)))
+        self._exchange(codec.message(ofp.OFPT_SET_CONFIG, struct.pack("!HH", 0, 0xFFFF)))
 
     def close(self):
         for stream in (*self._wires.values(), self._control):
@@ -51,7 +51,7 @@ class RealSwitch:
         return [rules[xid] for kind, xid, _ in replies if kind == ofp.OFPT_ERROR]
 
     def set_down(self, down):
-        """Takes these ports down, and all others up."""
+        """Takes these ports down, and all others up. A dummy port that is down still sends."""
         for number in self.down ^ down:
             self._ovs.appctl("netdev-dummy/set-admin-state", f"p{number}", "down" if number in down else "up")
         self.down = down
@@ -116,7 +116,7 @@ class RealSwitch:
                 self._out[CONTROLLER, frame, cookie] += 1
             elif kind == ofp.OFPT_ECHO_REQUEST:
                 self._control.send(codec.with_xid(codec.message(ofp.OFPT_ECHO_REPLY, body), xid))
-            else:
+            elif kind not in (ofp.OFPT_FLOW_REMOVED, ofp.OFPT_PORT_STATUS):
                 replies.append((kind, xid, body))
 
 

@@ -56,17 +56,16 @@ def compare(real, tables, arrivals, requests=()):
     live = (set(PORTS) - real.down).__contains__
     arrivals = [(port, frame + n.to_bytes(2)) for n, (port, frame) in enumerate(arrivals) if live(port)]
     outcomes = [tables.run(frame, port, live) for port, frame in arrivals]
-    assert real.run(arrivals) == emitted(outcomes, live)
-    assert real.packet_out(requests) == emitted([tables.packet_out(*each, live) for each in requests], live)
+    assert real.run(arrivals) == emitted(outcomes)
+    assert real.packet_out(requests) == emitted([tables.packet_out(*each, live) for each in requests])
     return {rule for outcome in outcomes for rule in outcome.hits}
 
 
-def emitted(outcomes, live):
+def emitted(outcomes):
     return Counter(
         (port, frame, rule.cookie if port == CONTROLLER else None)
         for outcome in outcomes
         for port, frame, rule in outcome.outputs
-        if port == CONTROLLER or live(port)
     )
 
 
@@ -228,6 +227,7 @@ def test_rules_from_the_compiler(real, seed):
             real.set_down(down)
             hit |= compare(real, tables, list(variants(live, rng)), requests)
         installed |= set(tables)
-    # No frame reaches the notes of addresses. Every other kind of rule must have been put to the test.
-    kinds = [{(rule.table, cause_of(rule.cookie)) for rule in rules} for rules in (installed, hit)]
-    assert {cause for _, cause in kinds[0] - kinds[1]} == {Cause.BINDING}
+    # No frame reaches the notes of addresses. Every other table and cause must have been put to the test.
+    reachable = [rule for rule in installed if cause_of(rule.cookie) is not Cause.BINDING]
+    assert {rule.table for rule in hit} == {rule.table for rule in reachable}
+    assert {cause_of(rule.cookie) for rule in hit} == {cause_of(rule.cookie) for rule in reachable}
