@@ -8,7 +8,7 @@ from disco_agents import doctor, quality_report
 from disco_agents.agents.trace import Tracer
 from disco_agents.messenger.host import AgentHost
 from disco_agents.messenger.messenger import Messenger
-from disco_agents.network.drains import DRAINED
+from disco_agents.network import drains
 from disco_agents.network.model import Network
 from disco_agents.network.origin import Origin
 from disco_agents.network.ports import PortKind
@@ -16,6 +16,7 @@ from disco_agents.openflow.switches import Switches
 from disco_agents.schemas.api import (
     AgentView,
     AreaView,
+    Drain,
     EventView,
     HostView,
     LinkView,
@@ -126,7 +127,7 @@ class Report:
 
     def links(self) -> list[LinkView]:
         """Each link once, also one with both ends in this area."""
-        drained = self._network.avoided.get(DRAINED, set())
+        drained = self._network.avoided.get(drains.DRAINED, set())
         return [
             LinkView(
                 kind=_LINK_KINDS[port.kind],
@@ -153,6 +154,9 @@ class Report:
                 )
             )
         return views
+
+    def drains(self) -> list[Drain]:
+        return drains.listed(self._network)
 
     def agents(self) -> list[AgentView]:
         return self._agents.views()

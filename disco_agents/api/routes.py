@@ -93,7 +93,7 @@ def create_app(node: "Node") -> FastAPI:
 
     @app.get("/v1/drains")
     async def drains() -> list[Drain]:
-        return node.drains.list()
+        return node.report.drains()
 
     async def change(drain: Drain, drained: bool) -> list[Drain]:
         try:
@@ -102,7 +102,7 @@ def create_app(node: "Node") -> FastAPI:
             raise HTTPException(404, str(error)) from None
         except StoreError as error:
             raise HTTPException(507, str(error)) from None
-        return node.drains.list()
+        return node.report.drains()
 
     @app.put("/v1/drains/{switch}")
     async def drain_switch(switch: Dpid) -> list[Drain]:

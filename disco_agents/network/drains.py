@@ -8,15 +8,18 @@ _KIND = "drain"
 DRAINED = "drained"
 
 
+def listed(network: Network) -> list[Drain]:
+    return sorted(
+        network.store.read(_KIND, Drain).values(), key=lambda drain: (drain.switch, drain.port or 0)
+    )
+
+
 class Drains:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._drains = network.store.read(_KIND, Drain)
         network.listen(self._note)
         network.store.listen(self._stored)
-
-    def list(self) -> list[Drain]:
-        return sorted(self._drains.values(), key=lambda drain: (drain.switch, drain.port or 0))
 
     def set(self, drain: Drain, drained: bool) -> None:
         """Raises ValueError for what this area does not have, and StoreError."""

@@ -56,6 +56,9 @@ class Report:
             for n, ips in enumerate([["10.0.0.1"], [f"fd00::{n}" for n in range(20)]], 1)
         ]
 
+    def drains(self):
+        return [api.Drain(switch=1)]
+
     def agents(self):
         return [api.AgentView(name="x", state="running", handled=1, errors=0, dropped=0, last_error=None)]
 

@@ -57,7 +57,7 @@ async def test_only_what_exists_can_be_drained():
         ]:
             with pytest.raises(ValueError, match=cause):
                 await sim.nodes["a"].drain(drain, drained)
-        assert sim.nodes["a"].drains.list() == []
+        assert sim.nodes["a"].report.drains() == []
 
 
 def newer(path):
