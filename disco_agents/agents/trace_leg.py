@@ -10,6 +10,7 @@ from disco_agents.openflow.rules import CONTROLLER, Cause, Rule, cause_of
 from disco_agents.schemas.paths import Host
 from disco_agents.schemas.trace import Arrival, Hop, Leg, Loss
 
+_LANE_BIT = 0x80
 _RULES: dict[Cause | None, str] = {
     Cause.PROBE: "the rule for discovery probes",
     Cause.PORT: "the rule for this kind of port",
@@ -26,6 +27,8 @@ _RULES: dict[Cause | None, str] = {
     Cause.GATE: "the rule that admits broadcast",
     Cause.BINDING: "the note of a host's address",
     Cause.DROP: "a rule against loops and duplicates",
+    Cause.SELECT: "the rule that takes it into a lane",
+    Cause.LANE: "the label of its lane",
 }
 
 
@@ -58,7 +61,7 @@ async def follow_in_area(network: Network, arrival: Arrival) -> Leg:
         sent = next((output for output in outcome.outputs if output.port != CONTROLLER), None)
         if sent is None:
             return lose(_why_it_ends(outcome))
-        routed = [rule for rule in outcome.hits if cause_of(rule.cookie) is Cause.ROUTE]
+        routed = [rule for rule in outcome.hits if cause_of(rule.cookie) in (Cause.ROUTE, Cause.SELECT)]
         why = _name((routed or outcome.hits)[-1])
         if outcome.avoided:
             why += f", on a detour around port {_listed(outcome.avoided)},"
@@ -103,6 +106,8 @@ def _whereto(network: Network, port: Port, frame: bytes) -> str:
         return "across a bridged segment"
     if port.kind is not PortKind.INTERIOR:
         return f"over a peering link to area {port.peers[0].area}"
+    if frame[14] & _LANE_BIT:
+        return f"to switch {port.peers[0].switch}"
     label = int.from_bytes(frame[14:16]) & LABEL_MASK
     owner = next((dpid for dpid, switch in network.switches.items() if switch.label == label), None)
     return f"on under the unknown label {label}" if owner is None else f"towards switch {owner}"

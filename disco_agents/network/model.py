@@ -8,6 +8,7 @@ from typing import Any
 
 from disco_agents.network.directory import Directory
 from disco_agents.network.events import Event, HierarchyChanged, TopologyChanged
+from disco_agents.network.lanes import Lanes
 from disco_agents.network.origin import Origin
 from disco_agents.network.paths import Paths
 from disco_agents.network.ports import Port, Switch
@@ -37,6 +38,7 @@ class Network:
         self.questions = Questions(self.own, self.emit)
         self.paths = Paths(self.own, self.emit)
         self.quality = Quality()
+        self.lanes = Lanes(self.emit)
         self.counters: Counter[str] = Counter()
         self.installed_rules: Callable[[int], Collection[Any]] = lambda _: ()
         """A switch's `openflow.rules.Rule`s, as it last confirmed them."""

@@ -72,3 +72,4 @@ class Switch:
     connected: bool = True
     outdated: bool = False
     """Links changed while it was disconnected, so its rules may disagree with its neighbours'."""
+    meters: bool = True

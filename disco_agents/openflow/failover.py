@@ -44,7 +44,7 @@ Hops = tuple[int, int, int, int]
 
 Field = int | tuple[int, int]
 
-_MOST_CROSSINGS = LABEL_MASK - 2
+MOST_CROSSINGS = LABEL_MASK - 2
 
 
 class Choice(NamedTuple):
@@ -136,7 +136,7 @@ class Leg(NamedTuple):
         tag = stage << TAG_STAGE_SHIFT
         if self.marked:
             yield Choice(
-                self.port, (set_tag(tag | min(self.crossings, _MOST_CROSSINGS)), SetField("vlan_pcp", 0))
+                self.port, (set_tag(tag | min(self.crossings, MOST_CROSSINGS)), SetField("vlan_pcp", 0))
             )
         elif self.port:
             yield Choice(self.port, (PopVlan(),), may_turn=False)
@@ -191,7 +191,7 @@ class Way:
 
     def _guard(self, stage: int) -> Iterator[Rule]:
         """Matches marks up to our own count: each set bit of count + 1 gives one block of them."""
-        limit = min(self.legs[stage].crossings, _MOST_CROSSINGS) + 1
+        limit = min(self.legs[stage].crossings, MOST_CROSSINGS) + 1
         for bit in range(limit.bit_length() if limit > 1 else 0):
             if limit >> bit & 1:
                 first = VLAN_PRESENT | stage << TAG_STAGE_SHIFT | (limit >> bit ^ 1) << bit

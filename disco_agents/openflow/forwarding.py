@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from disco_agents.network.events import AnchorChanged, ClaimsChanged, Event, PathsChanged, TopologyChanged
+from disco_agents.network.lanes import LanesChanged
 from disco_agents.network.model import Network
 from disco_agents.network.origin import Origin
 from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow import failover, host_rules, pipeline
 from disco_agents.openflow.failover import Hops, Way
+from disco_agents.openflow.lanes import LaneCompiler
 from disco_agents.openflow.protection import Protection
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import Action, Output, Rule
@@ -74,11 +76,13 @@ class Forwarding:
         self._dirty_hosts: dict[str, bool] = {}
         """True where rules must be compiled even if the host and its plan are as before."""
         self._pending: asyncio.Handle | None = None
+        self._lanes = LaneCompiler(network, reconciler, self.way)
+        network.lanes.confirmed = self._lanes_confirmed
         network.listen(self._note)
 
     @property
     def idle(self) -> bool:
-        return self._pending is None and self.protection.idle
+        return self._pending is None and self.protection.idle and self._network.lanes.idle
 
     def stop(self) -> None:
         self.protection.stop()
@@ -152,6 +156,8 @@ class Forwarding:
                     self._dirty_hosts.setdefault(mac, False)
             case ClaimsChanged(key) if "/" not in key:
                 self._dirty_hosts.setdefault(key, False)
+            case LanesChanged():
+                pass
             case _:
                 return
         self._pending = self._pending or asyncio.get_running_loop().call_soon(self.flush)
@@ -191,7 +197,18 @@ class Forwarding:
             for owner in [*compiled.sections.needs, *compiled.inherited]:
                 if isinstance(owner, str) and owner not in self._hosts:
                     self._compile_host(dpid, owner)
+        everything = self._dirty_topology or self._dirty_paths
         self._dirty_topology = self._dirty_paths = False
+        sections = {dpid: compiled.sections for dpid, compiled in self._switches.items()}
+        for lane in self._lanes.compile(sections, self.ways, everything, dirty):
+            for selector in lane.selectors:
+                self.demand(lane.hops[0][0], selector.destination)
+                self.demand(lane.hops[-1][0], selector.destination)
+
+    async def _lanes_confirmed(self, names: Sequence[str]) -> bool:
+        while self._pending:
+            self.flush()
+        return await self._lanes.confirmed(names)
 
     def _take_topology(self) -> None:
         switches, protection = self._network.switches, self.protection

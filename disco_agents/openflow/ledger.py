@@ -76,6 +76,9 @@ class Ledger:
         if others:
             self._displaced[key] = others
 
+    def fulfilled(self, key: RuleKey) -> bool:
+        return self._desired.get(key) == self.installed.get(key)
+
     def mark(self, keys: Iterable[RuleKey]) -> None:
         self.dirty.update(dict.fromkeys(keys))
 

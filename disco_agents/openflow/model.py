@@ -4,7 +4,18 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from disco_agents.openflow.model_packet import ARP, ICMPV6, IPV4, IPV6, RARP, WIDTHS, Packet, match_bits
+from disco_agents.openflow.model_packet import (
+    ARP,
+    ICMPV6,
+    IPV4,
+    IPV6,
+    RARP,
+    TCP,
+    UDP,
+    WIDTHS,
+    Packet,
+    match_bits,
+)
 from disco_agents.openflow.rules import (
     CONTROLLER,
     IN_PORT,
@@ -28,6 +39,10 @@ _PREREQUISITES = {
     "ip_proto": ("eth_type", (IPV4, IPV6)),
     "icmpv6_type": ("ip_proto", (ICMPV6,)),
     "ipv6_src": ("eth_type", (IPV6,)),
+    "tcp_src": ("ip_proto", (TCP,)),
+    "tcp_dst": ("ip_proto", (TCP,)),
+    "udp_src": ("ip_proto", (UDP,)),
+    "udp_dst": ("ip_proto", (UDP,)),
     "arp_op": ("eth_type", (ARP, RARP)),
     "arp_spa": ("eth_type", (ARP, RARP)),
     "arp_tpa": ("eth_type", (ARP, RARP)),

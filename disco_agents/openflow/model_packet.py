@@ -19,11 +19,16 @@ WIDTHS = {
     "arp_spa": 32,
     "arp_tpa": 32,
     "ipv6_src": 128,
+    "tcp_src": 16,
+    "tcp_dst": 16,
+    "udp_src": 16,
+    "udp_dst": 16,
 }
 """All fields lie side by side in one integer, so a match is one `and` and one look-up."""
 _AT = dict(zip(WIDTHS, accumulate(WIDTHS.values(), initial=0), strict=False))
 
 IPV4, ARP, RARP, IPV6, ICMPV6 = 0x0800, 0x0806, 0x8035, 0x86DD, 58
+TCP, UDP = 6, 17
 _TAG_TYPES = (b"\x81\x00", b"\x88\xa8")
 _TCI = 0xFFFF
 _NO_TYPE = 0x05FF
@@ -111,6 +116,8 @@ def _payload_key(data: bytes) -> int:
     elif kind == IPV4 and len(body) >= 20:
         if 20 <= (body[0] & 15) * 4 <= int.from_bytes(body[2:4]) <= len(body):
             fields["ip_proto"] = body[9]
+            if not int.from_bytes(body[6:8]) & 0x3FFF:
+                fields |= _ports(body[9], body[(body[0] & 15) * 4 : int.from_bytes(body[2:4])])
     elif kind == IPV6 and len(body) >= 40 + (length := int.from_bytes(body[4:6])):
         fields["ipv6_src"] = int.from_bytes(body[8:24])
         fields |= _ipv6_upper_layer(body[6], body[40 : 40 + length])
@@ -133,4 +140,11 @@ def _ipv6_upper_layer(protocol: int, data: bytes) -> dict[str, int]:
         protocol, data = data[0], data[size:]
     if protocol == ICMPV6 and len(data) >= 8 and not fragment:
         return {"ip_proto": protocol, "icmpv6_type": data[0]}
-    return {"ip_proto": protocol}
+    return {"ip_proto": protocol} | ({} if fragment else _ports(protocol, data))
+
+
+def _ports(protocol: int, data: bytes) -> dict[str, int]:
+    name, header = {TCP: ("tcp", 20), UDP: ("udp", 8)}.get(protocol, ("", 0))
+    if not name or len(data) < header:
+        return {}
+    return {f"{name}_src": int.from_bytes(data[:2]), f"{name}_dst": int.from_bytes(data[2:4])}

@@ -75,6 +75,11 @@ class Reconciler:
         keeper = self._keepers.get(dpid)
         return keeper.ledger.installed.values() if keeper else ()
 
+    def holds(self, dpid: int, rules: Sequence[Rule]) -> bool:
+        """Whether the switch has confirmed what is desired in the places of these rules."""
+        keeper = self._keepers.get(dpid)
+        return keeper is not None and all(keeper.ledger.fulfilled(rule.key) for rule in rules)
+
     def synced(self, dpid: int) -> bool:
         """Whether the switch is connected, released and known to hold exactly the desired rules."""
         keeper = self._keepers.get(dpid)

@@ -102,6 +102,8 @@ class Cause(IntEnum):
     GATE = 13
     BINDING = 14
     DROP = 15
+    SELECT = 16
+    LANE = 17
 
 
 COOKIE_MARK = 0xD15C << 48

@@ -2,10 +2,15 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
+from disco_agents.openflow.pipeline import Table
 from disco_agents.openflow.reconciler import Reconciler
-from disco_agents.openflow.rules import Rule
+from disco_agents.openflow.rules import IN_PORT, Cause, Failover, Meter, Output, Rule, cause_of
+
+FLOODING = 0
+"""Stands for the port of a rule that floods."""
 
 
 class Shared(Hashable, Protocol):
@@ -19,6 +24,8 @@ class Sections:
         self._reconciler, self._dpid = reconciler, dpid
         self.needs: dict[Hashable, tuple[Shared, ...]] = {}
         self._users: Counter[Shared] = Counter()
+        self._limits: dict[int, Meter] = {}
+        self._limited: dict[Hashable, list[tuple[Rule, int | None]]] = {}
 
     def set(self, owner: Hashable, rules: Sequence[Rule], needs: tuple[Shared, ...] = ()) -> None:
         before = self.needs.pop(owner, None)
@@ -26,13 +33,52 @@ class Sections:
             return
         if rules:
             self.needs[owner] = needs
-        self._reconciler.update(self._dpid, owner, rules)
+        self.put(owner, rules, limited=owner is None)
         for shared in needs:
             self._users[shared] += 1
             if self._users[shared] == 1:
-                self._reconciler.update(self._dpid, shared, list(shared.rules()))
+                self.put(shared, list(shared.rules()), limited=True)
         for shared in before or ():
             self._users[shared] -= 1
             if not self._users[shared]:
                 del self._users[shared]
-                self._reconciler.update(self._dpid, shared, ())
+                self.put(shared, (), limited=True)
+
+    def put(self, section: Hashable, rules: Sequence[Rule], limited: bool) -> None:
+        """The rules of a `limited` section pass the meter of the port that they prefer, if it has one."""
+        if limited and rules:
+            self._limited[section] = [(rule, _preferred_port(rule)) for rule in rules]
+            self._render(section)
+        else:
+            self._limited.pop(section, None)
+            self._reconciler.update(self._dpid, section, rules)
+
+    def limit(self, limits: dict[int, Meter]) -> None:
+        changed = {port for port, _ in limits.items() ^ self._limits.items()}
+        self._limits = limits
+        for section, rules in self._limited.items() if changed else ():
+            if any(port in changed for _, port in rules):
+                self._render(section)
+
+    def _render(self, section: Hashable) -> None:
+        rules = [
+            rule
+            if port is None or rule.meter == (meter := self._limits.get(port))
+            else replace(rule, meter=meter)
+            for rule, port in self._limited[section]
+        ]
+        self._reconciler.update(self._dpid, section, rules)
+
+
+def _preferred_port(rule: Rule) -> int | None:
+    if rule.table == Table.FLOOD:
+        return FLOODING
+    cause, last = cause_of(rule.cookie), rule.actions[-1] if rule.actions else None
+    if cause not in (Cause.FORWARD, Cause.LABEL, Cause.LANE) and (cause is not Cause.SELECT or rule.meter):
+        return None
+    if isinstance(last, Failover):
+        return last.buckets[0].watch
+    if not isinstance(last, Output):
+        return None
+    port = dict(rule.match).get("in_port") if last.port == IN_PORT else last.port
+    return port if isinstance(port, int) else None

@@ -183,7 +183,9 @@ class Switches:
         returning = self._away.pop(dpid, None)
         if returning:
             returning[0].cancel()
-        self.discovery.switch_up(dpid, Switch(label, features.failover), {} if returning else legacy.links)
+        self.discovery.switch_up(
+            dpid, Switch(label, features.failover, meters=features.meters), {} if returning else legacy.links
+        )
         if legacy.label and not returning:
             self._recovery.inherited[dpid] = legacy
             self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, rules)

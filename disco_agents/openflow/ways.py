@@ -17,6 +17,7 @@ class Ways:
     def __init__(self, network: Network, protection: Protection) -> None:
         self._network, self._protection = network, protection
         self._switches = network.switches
+        self._by_label = {switch.label: dpid for dpid, switch in self._switches.items()}
         self.primaries = {dpid: network.paths.interior.hops_towards(dpid) for dpid in self._switches}
         self._guarded = {dpid for (dpid, _), port in network.ports.items() if port.kind is PortKind.PEERING}
         self._ways: dict[object, tuple[Way, ...]] = {}
@@ -26,6 +27,13 @@ class Ways:
         """Also says whether the switch passes rescued frames on."""
         spares = self._protection.spares.get(goal, {}).get(dpid, _NO_SPARES)
         return (self.primaries[goal][dpid].port, spares.red, spares.blue, spares.rescue), spares.relays
+
+    def with_hops(self, dpid: int, leg: Leg) -> Leg:
+        """For a group of another's, which cannot go on to the label's own rules."""
+        goal = self._by_label.get(leg.label)
+        return (
+            self._across(dpid, goal, leg.crossings) if goal is not None and self._joined(dpid, goal) else leg
+        )
 
     def to_host(
         self, dpid: int, step: Step, home: int | None, port: int, part: str | None
