@@ -28,12 +28,12 @@ steps:
 
   - say: With b - c cut, the weak link is the only way, and monitoring crosses it every 10 s
   - cut: [b2, c1]
-  - expect: {show: neighbours, at: c, where: {state: up}, count: 1}
+  - expect: {show: neighbours, at: c, where: {links: 1}, count: 1}
   - counter: {at: c, name: bus_bytes/a/monitoring, over: 25s, rises: 2..3}
   - ping: all
 
   - say: After the repair it goes through b again
   - repair: [b2, c1]
-  - expect: {show: neighbours, where: {state: up}, count: 2, within: 30s}
+  - expect: {show: neighbours, where: {state: up, links: 1}, count: 2, within: 30s}
   - counter: {at: c, name: bus_bytes/a/monitoring, over: 12s, rises: 0, within: 15s}
   - counter: {at: c, name: bus_bytes/b/monitoring, over: 8s, rises: 3..5}
