@@ -31,7 +31,7 @@ def certificates(tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def brokers(tmp_path_factory, certificates):
-    """Three brokers for tests to harm, booted side by side when first asked for. They have one cluster name."""
+    """Three brokers of one cluster name for tests to harm, booted side by side when first asked for."""
     with ExitStack() as stack:
         made = [
             Broker(tmp_path_factory.mktemp("broker"), "twin", management=True, tls=certificates)
