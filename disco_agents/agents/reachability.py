@@ -30,7 +30,7 @@ class _Feed:
         """The MAC address that each key led to."""
         self._shown: dict[str, tuple[str, set[str]]] = {}
         """By MAC address: the host's anchor, and the keys that lead to it."""
-        self.at_anchor: dict[str, dict[str, tuple[Origin, Host]]] = {}
+        self.at_anchor: dict[str, dict[str, Host]] = {}
 
     def show(self, key: str, found: tuple[Origin, Host] | None) -> None:
         before = self.answers.pop(key, None)
@@ -40,12 +40,11 @@ class _Feed:
             self.answers[key] = host.mac
             self._shown[host.mac] = host.anchor, keys | {key}
             self._hosts.put(host.mac, host)
-            there = self.at_anchor.setdefault(host.anchor, {})
-            first = next(iter(there.values()), None)
-            there[host.mac] = found
+            is_new = host.anchor not in self.at_anchor
+            self.at_anchor.setdefault(host.anchor, {})[host.mac] = host
             if anchor != host.anchor:
                 self._leave(anchor, host.mac)
-            if first is None or first[0] != found[0]:
+            if is_new:
                 self.measure(host.anchor)
         if before and before != self.answers.get(key):
             anchor, keys = self._shown[before]
@@ -63,8 +62,8 @@ class _Feed:
 
     def measure(self, name: str) -> None:
         if hosts := self.at_anchor.get(name):
-            # A segment's hosts may come from several areas, and one of those may have just withdrawn.
-            if anchor := next(filter(None, (self._paths.anchor(*found) for found in hosts.values())), None):
+            among = self._reader.__ne__ if self._reader else lambda origin: origin.inside
+            if anchor := self._paths.anchor(next(iter(hosts.values())), among):
                 self._anchors.put(name, self._paths.overlay(self._reader).anchor(anchor))
             else:
                 self._anchors.delete(name)

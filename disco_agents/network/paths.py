@@ -18,7 +18,7 @@ class Paths:
     def __init__(self, own: Origin, emit: Callable[[Event], None]) -> None:
         self._own, self._emit = own, emit
         self.summaries: dict[Origin, Summary] = {}
-        self._anchors: dict[tuple[Origin, str], Anchor] = {}
+        self._anchors: dict[str, dict[Origin, Anchor]] = {}
         self._outlines: dict[tuple[Origin, str], Outline] = {}
         self._cables: dict[int, list[str]] = {}
         self.interior = Interior()
@@ -27,7 +27,7 @@ class Paths:
         self._overlays: dict[Origin | None, Overlay] = {}
         self._fresh: set[Origin | None] = set()
         self._router: Router | None = None
-        self._routes: dict[tuple[Origin, str], Route | None] = {}
+        self._routes: dict[str, Route | None] = {}
 
     def set_area(self, switches: Mapping[int, Switch], ports: Mapping[End, Port], avoided: set[End]) -> None:
         def cost(*ends: End) -> int:
@@ -77,14 +77,15 @@ class Paths:
         known = sorted(self._outlines.items(), key=lambda item: (item[0][0].inside, item[0]))
         return {area: outline for (origin, area), outline in known if among(origin)}
 
-    def part(self, origin: Origin, host: Host) -> str | None:
-        if origin != self._own:
-            anchor = self._anchors.get((origin, host.anchor))
-            return anchor.part if anchor else None
-        if host.segment or host.switch not in self.interior.index:
-            return None
-        border_switch = self.interior.first_joined(host.switch, self._cables)
-        return None if border_switch is None else f"{host.area}/{border_switch}"
+    def part(self, host: Host) -> str | None:
+        if self._is_on_our_switch(host):
+            border_switch = self.interior.first_joined(host.switch, self._cables)
+            return None if border_switch is None else f"{host.area}/{border_switch}"
+        anchor = self.anchor(host, self._own.__ne__)
+        return anchor.part if anchor else None
+
+    def _is_on_our_switch(self, host: Host) -> bool:
+        return host.area == self._own.area and not host.segment and host.switch in self.interior.index
 
     def set_summary(self, origin: Origin, summary: Summary | None) -> None:
         if summary is not None:
@@ -98,23 +99,28 @@ class Paths:
         self._emit(PathsChanged())
 
     def set_anchor(self, origin: Origin, name: str, anchor: Anchor | None) -> None:
+        reports = self._anchors.setdefault(name, {})
         if anchor is not None:
-            self._anchors[origin, name] = anchor
+            reports[origin] = anchor
         else:
-            self._anchors.pop((origin, name), None)
-        self._routes.pop((origin, name), None)
+            reports.pop(origin, None)
+        if not reports:
+            del self._anchors[name]
+        self._routes.pop(name, None)
         self._emit(AnchorChanged(name))
 
-    def anchor(self, origin: Origin, host: Host) -> Anchor | None:
-        """The host's distances from the borders of `origin`."""
-        if origin != self._own:
-            return self._anchors.get((origin, host.anchor))
-        if host.segment:
+    def anchor(self, host: Host, among: Callable[[Origin], bool]) -> Anchor | None:
+        """The host's distances from borders. While parents change, several origins each know a part."""
+        if host.segment and host.segment in self._borders.names:
             return Anchor(distances={host.segment: 0})
-        if host.switch not in self.interior.index:
-            return None
-        distances = self._borders.from_switch[self.interior.index[host.switch]]
-        return anchor_of(self._borders.names, distances, self.part(origin, host))
+        if self._is_on_our_switch(host) and among(self._own):
+            distances = self._borders.from_switch[self.interior.index[host.switch]]
+            return anchor_of(self._borders.names, distances, self.part(host))
+        reports = [anchor for origin, anchor in self._anchors.get(host.anchor, {}).items() if among(origin)]
+        if len(reports) < 2:
+            return reports[0] if reports else None
+        farthest_first = sorted((item for each in reports for item in each.distances.items()), reverse=True)
+        return Anchor(distances=dict(farthest_first), part=max(each.part or "" for each in reports) or None)
 
     def children(self) -> list[Origin]:
         return sorted(origin for origin in self.summaries if origin.inside and origin != self._own)
@@ -147,17 +153,16 @@ class Paths:
         alone = all(peer.area == port.id.area for peer in port.peers)
         return port.border is not None and (alone or port.border in self.overlay(self._own).summary.borders)
 
-    def route(self, origin: Origin, host: Host) -> Route | None:
-        key = origin, host.anchor
-        if key not in self._routes:
-            self._routes[key] = self._compute(origin, host)
-        return self._routes[key]
+    def route(self, host: Host) -> Route | None:
+        if host.anchor not in self._routes:
+            self._routes[host.anchor] = self._compute(host)
+        return self._routes[host.anchor]
 
-    def _compute(self, origin: Origin, host: Host) -> Route | None:
+    def _compute(self, host: Host) -> Route | None:
         outside = self.overlay(self._own)
         if self._router is None:
             self._router = Router(self.interior, self._borders, self.tree, outside.between)
-        if origin == self._own and not host.segment:
-            return self._router.to_switch(host.switch) if host.switch in self.interior.index else None
-        anchor = self.anchor(origin, host)
+        if self._is_on_our_switch(host):
+            return self._router.to_switch(host.switch)
+        anchor = self.anchor(host, self._own.__ne__)
         return None if anchor is None else self._router.to_outside(outside.reach(anchor.distances))

@@ -91,7 +91,7 @@ class BridgeTeaching:
 
     def _leads_to(self, port: Port, mac: str) -> bool:
         found = self._network.hosts.resolve(mac)
-        if not (route := found and self._network.paths.route(*found)):
+        if not (route := found and self._network.paths.route(found[1])):
             return False
         if port.kind is PortKind.EDGE:
             return port.id.switch in route.steps

@@ -284,7 +284,9 @@ class Forwarding:
         place = origin, host.anchor, host.port if at_home else 0
         if place not in self._plans:
             paths = self._network.paths
-            route, part = paths.route(origin, host), paths.part(origin, host)
+            # A parent may still echo a host that we have given up: there is no route to it.
+            echoed = origin != self._network.own and host.area == self._network.area
+            route, part = None if echoed else paths.route(host), paths.part(host)
             home = host.switch if at_home else None
             steps = route.steps.items() if route else ()
             ways = {dpid: self.ways.to_host(dpid, step, home, host.port, part) for dpid, step in steps}

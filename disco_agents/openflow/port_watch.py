@@ -43,6 +43,7 @@ class PortWatch:
         self._misses: dict[bytes, int] = {_UNKNOWN: 0} if inherited else {}
         self._answers = (now, 0)
         self._silences = 0
+        self._newest: dict[tuple[PortId, bool], bytes] = {}
 
     @property
     def linked(self) -> bool:
@@ -92,12 +93,15 @@ class PortWatch:
         """A probe counts only if it echoes one that left this very port, and is its sender's newest."""
         peer = PortId(probe.area, probe.switch, probe.port)
         last = self.peers.get(peer)
-        if peer == self.id or (last and last.nonce[:4] == probe.nonce[:4] and last.nonce >= probe.nonce):
+        # A switch may hand over the two kinds of probe in another order than they came in.
+        newest = self._newest.get((peer, probe.bridged), b"")
+        if peer == self.id or (newest[:4] == probe.nonce[:4] and newest >= probe.nonce):
             return Verdict.REPLAYED
         if not any(echo in self._nonces for echo in probe.echoes) or (
             not last and len(self.peers) >= MOST_ECHOES
         ):
             return Verdict.UNCONFIRMED
+        self._newest[peer, probe.bridged] = probe.nonce
         probe = replace(probe, bridged=probe.bridged and (last is None or last.bridged), echoes=())
         if not last and not probe.bridged:
             self._drop([known for known, heard in self.peers.items() if not heard.bridged])
@@ -146,5 +150,6 @@ class PortWatch:
     def _drop(self, peers: list[PortId]) -> None:
         for peer in peers:
             del self.peers[peer]
+            self._newest = {key: nonce for key, nonce in self._newest.items() if key[0] != peer}
             self._misses.pop(port_address(peer), None)
             self._nonces.clear()  # What the lost peer echoed must not bring it back.
