@@ -1,6 +1,5 @@
 """`disco run` processes and their generated configuration."""
 
-import copy
 import json
 import signal
 import sys
@@ -15,6 +14,7 @@ import yaml
 from disco_agents.lab.brokers import LabBroker
 from disco_agents.lab.cables import Cable
 from disco_agents.lab.errors import LabError, Unmet
+from disco_agents.lab.overrides import with_overrides
 from disco_agents.lab.sandbox import Process, Sandbox
 from disco_agents.lab.waiting import wait_until
 from disco_agents.schemas.topology import AreaSpec, Topology
@@ -122,13 +122,9 @@ def configure(
         for end in (cable.a, cable.b)
         if end.node in dpids and (link.rate or link.cost != 1)
     ]
-    config |= _merged(config, area.config)
     if ports:
-        by_port: dict[tuple[str, str], dict[str, Any]] = {}
-        for port in [*ports, *config.get("ports", ())]:
-            by_port.setdefault((str(port.get("switch")), str(port.get("port"))), {}).update(port)
-        config["ports"] = list(by_port.values())
-    return config
+        config["ports"] = ports
+    return with_overrides(config, area.config)
 
 
 def _messenger(area: AreaSpec, brokers: Mapping[str, LabBroker]) -> dict[str, Any]:
@@ -141,9 +137,3 @@ def _messenger(area: AreaSpec, brokers: Mapping[str, LabBroker]) -> dict[str, An
         if area.parent:
             messenger["federation"]["peers"] = {area.parent: {"address": brokers[area.parent].address}}
     return messenger
-
-
-def _merged(base: Any, extra: Any) -> Any:
-    if isinstance(base, dict) and isinstance(extra, dict):
-        return base | {key: _merged(base.get(key), value) for key, value in extra.items()}
-    return copy.deepcopy(extra)

@@ -112,7 +112,7 @@ def run(main: Coroutine[Any, Any, T], seed: int = 0) -> T:
     random.seed(seed)
     loop = VirtualLoop()
     loop.set_exception_handler(fail)
-    task = loop.create_task(main)
+    task: asyncio.Task[T] = loop.create_task(main)
     try:
         with asyncio.Runner(loop_factory=lambda: loop):
             try:

@@ -5,6 +5,7 @@ from itertools import permutations
 from typing import Any, Self
 
 from disco_agents.drivers.memory import MemoryBus, MemoryDriver
+from disco_agents.lab.overrides import with_overrides
 from disco_agents.node import Node
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.topology import Topology
@@ -142,7 +143,7 @@ class Simulation(Fabric):
                 "advertise": self._broker_of(area),
                 "peers": {name: {"address": self._broker_of(name)} for name in relatives},
             }
-        return Config.model_validate(_merged(settings, spec.config))
+        return Config.model_validate(with_overrides(settings, spec.config))
 
     def _broker_of(self, area: str) -> str:
         return f"b{list(self._areas).index(area) + 1}.invalid:5672"
@@ -176,11 +177,3 @@ class Simulation(Fabric):
             if clock() - began > timeout + quiet:
                 cause = f"busy nodes: {', '.join(busy)}" if busy else f"rules change on {', '.join(latest)}"
                 raise ConvergenceError(f"no rest after {timeout:g} virtual seconds; {cause}")
-
-
-def _merged(base: dict[str, Any], extra: dict[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in extra.items():
-        both_maps = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = _merged(base[key], value) if both_maps else value
-    return merged

@@ -1,6 +1,6 @@
 """Every walked path costs what networkx finds on the flat graph, however the graph is split.
 
-DISCO_LARGE_GRAPHS=1 takes every Topology Zoo and SNDlib graph of up to 100 switches, and more seeds.
+DISCO_LARGE_GRAPHS=1 takes every published graph of 8 to 100 switches in each number of tiers, and more seeds.
 """
 
 import asyncio
@@ -20,7 +20,7 @@ from disco_agents.sim.simulation import Simulation
 from tests.sim.support import network, simulated
 
 LARGE = bool(os.environ.get("DISCO_LARGE_GRAPHS"))
-SEEDS = 120 if LARGE else 12
+SEEDS = 120 if LARGE else 6
 
 
 def published(group, count):
@@ -60,10 +60,11 @@ def randomised(topology, tiers, rng):
         parents = {name: rng.choice(rooters) for name in level}
         areas += [AreaSpec(name, parent) for name, parent in parents.items()]
         level = sorted(set(parents.values()))
+    on_demand = rng.choice([{}, {"hosts": {"offered": 0}}])
     highest = rng.choice([3, 20, 65535])
     return replace(
         topology,
-        areas=(*areas, *map(AreaSpec, level)),
+        areas=tuple(replace(area, config=on_demand) for area in (*areas, *map(AreaSpec, level))),
         switches=tuple(switches),
         links=tuple(replace(link, cost=rng.randint(1, highest)) for link in topology.links),
     )
@@ -88,8 +89,14 @@ async def assert_exact(sim):
     assert [agent for node in sim.nodes.values() for agent in node.report.agents() if agent.errors] == []
 
 
-@pytest.mark.parametrize("tiers", [1, 2, 3])
-@pytest.mark.parametrize("name", published("topozoo", 44) + published("sndlib", 6))
+@pytest.mark.parametrize(
+    ("name", "tiers"),
+    [
+        (name, tiers)
+        for index, name in enumerate(published("topozoo", 44) + published("sndlib", 6))
+        for tiers in ((1, 2, 3) if LARGE else (1 + index % 3,))
+    ],
+)
 @simulated
 async def test_published_graphs(name, tiers):
     rng = random.Random(f"{name} {tiers}")

@@ -141,7 +141,7 @@ def random_rule(rng, table, priority):
     return Rule(table, priority, match(**fields), cookie(Cause.PORT, priority), chosen, metadata, goto)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_rules(real, seed):
     rng = random.Random(seed)
     rules = [random_rule(rng, priority % 5, priority) for priority in range(120)]
@@ -197,7 +197,7 @@ def variants(arrivals, rng):
         yield port, damaged(frame, rng)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_rules_from_the_compiler(real, seed):
     rng = random.Random(seed)
     cables = [

@@ -41,6 +41,12 @@ def test_a_cut_loses_what_has_no_other_way_and_spares_the_rest(graph):
     assert {pair for pair, path in found.items() if path is None} == {pair for pair in found if "D" in pair}
 
 
+def test_a_cut_shows_the_detour_that_the_switches_take_alone(graph):
+    found = paths(graph, "--cut", "B", "New York")
+    assert found["A", "D"] == ["A", "B", "A", "New York", "D"]
+    assert all(found.values())
+
+
 def test_a_named_topology_is_split_as_asked():
     found = paths("topozoo/Abilene", "--areas", 4, "--tiers", 3)
     assert len(found) == 110

@@ -3,6 +3,7 @@ import hashlib
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -106,3 +107,17 @@ async def test_a_failed_switch_is_routed_around_and_programmed_again():
         sim.restore_switch("B")
         await sim.converge(quiet=3)
         assert sim.walk("hA", "hC") == [*"ABC"]
+
+
+@simulated
+async def test_an_areas_own_port_settings_keep_the_costs_of_its_links():
+    topology = network({"a": "ABC"}, "AB9 BC AC")
+    area = replace(topology.areas[0], config={"ports": [{"switch": 1, "port": 1, "capacity": "10M"}]})
+    async with Simulation(replace(topology, areas=(area,))) as sim:
+        assert sim.walk("hA", "hB") == [*"ACB"]
+        assert sim.nodes["a"].network.ports[1, 1].capacity == 10_000_000
+
+
+def test_the_example_in_the_manual_runs():
+    manual = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text()
+    exec(manual.partition("```python")[2].partition("```")[0], {})

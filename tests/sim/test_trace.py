@@ -9,6 +9,7 @@ from disco_agents.lab.waiting import wait_until
 from disco_agents.openflow.rules import IN_PORT, Cause, Output, Rule, cookie
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.walk import unicast
+from tests.core.support import configured
 from tests.labkit import lab_sandbox, make_lab, topology  # noqa: F401
 from tests.sim.support import host, network, simulated
 
@@ -80,7 +81,7 @@ async def test_addresses_are_taken_as_people_write_them():
 
 @simulated
 async def test_without_a_route_the_frame_would_go_to_the_controller():
-    async with Simulation(chain("two")) as sim:
+    async with Simulation(configured(chain("two"), "r", hosts={"offered": 0})) as sim:
         newcomer = sim.add_host(replace(host(9, "E"), name="hF"))
         sim.send("hF", unicast(newcomer, sim.hosts["hE"]))
         await asyncio.sleep(0.5)
