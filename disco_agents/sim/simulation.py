@@ -90,6 +90,9 @@ class Simulation(Fabric):
         """As SIGSTOP: the node's connections stay open, and what comes for it waits."""
         self._hosting[area][0].freeze()
 
+    def frozen(self, area: str) -> bool:
+        return self._hosting[area][0].frozen
+
     def thaw(self, area: str) -> None:
         self._hosting[area][0].thaw()
 

@@ -42,6 +42,8 @@ class Switch(Device):
         self.writes = 0
         """Rules added, replaced or deleted so far."""
         self.packet_ins = 0
+        self.changed: Callable[[Switch], None] = lambda _: None
+        """Called after each write, and each change of a port's liveness."""
         self._counters: dict[RuleKey, tuple[int, int]] = {}
         self._meters: dict[int, tuple[float, float]] = {}
         """By id: the bits that it has in hand, and since when."""
@@ -83,6 +85,7 @@ class Switch(Device):
         for rule in delete:
             self.tables.remove(rule.key)
             self._counters.pop(rule.key, None)
+        self.changed(self)
         return refusals
 
     def read_rules(self) -> list[InstalledRule]:
@@ -107,6 +110,7 @@ class Switch(Device):
         return [(out.port, out.frame) for out in self.tables.run(frame, port.number, self._live).outputs]
 
     def carrier_changed(self, port: Port) -> None:
+        self.changed(self)
         if self.connection:
             self.connection.tell(self.connection.port_changed, _describe(port))
 
