@@ -39,3 +39,26 @@ def paths(
         raise UserError(f"The simulation with --seed {seed} failed: {error}") from None
     for (src, dst), path in found.items():
         print(json.dumps({"src": src, "dst": dst, "path": path}))
+
+
+@app.command()
+def faults(
+    seed: Annotated[int, typer.Option(help="The first schedule. The same seed gives the same run.")] = 0,
+    count: Annotated[int, typer.Option(min=1, help="How many. A single one is shown step by step.")] = 1,
+) -> None:
+    """Play random faults on random small networks, and check the invariants. A violation gives the status 1."""
+    import logging
+
+    from disco_agents.sim.faults import play
+
+    logging.disable(logging.WARNING)
+    failed = []
+    for number in range(seed, seed + count):
+        try:
+            play(number, print if count == 1 else lambda _: None)
+        except Exception as error:
+            print(f"Seed {number}: {type(error).__name__}: {error}", flush=True)
+            failed.append(number)
+    if failed:
+        raise UserError(f"{len(failed)} of {count} schedules failed. Replay: disco sim faults --seed {failed[0]}")
+    print(f"{count} of {count} schedules kept every invariant.")

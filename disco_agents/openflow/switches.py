@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from itertools import chain
+from math import inf
 
 from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.model import Network
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 _AWAY_LIMIT = 120.0
 _INHERITANCE_TIME = 30
 _CLASH_MEMORY = 30.0
+_LINK_MEMORY = 30.0  # A dead switch's links go at once, but its connection only by a time-out.
 
 
 class Switches:
@@ -51,7 +53,9 @@ class Switches:
         self._arriving: dict[int, Datapath] = {}
         self._held: dict[int, list[Host]] = {}
         """The switches that are not written to yet, with the hosts that their rules name."""
-        self._away: dict[int, tuple[asyncio.Handle, bool]] = {}
+        self._away: dict[int, asyncio.Handle] = {}
+        self._linked_until: dict[int, float] = {}
+        """When each switch lost its last interior link; infinite while it has one."""
         self._clashes: dict[int, tuple[float, str]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopped = self.announced = self.recovering = False
@@ -69,7 +73,7 @@ class Switches:
         tasks = [*self._tasks, *self._slow_path.tasks]
         for task in tasks:
             task.cancel()
-        for timer, _ in self._away.values():
+        for timer in self._away.values():
             timer.cancel()
         self.discovery.stop()
         self.learning.stop()
@@ -107,7 +111,7 @@ class Switches:
             log.warning("Switch %d disconnected; its rules stay in use", dpid)
             del self.datapaths[dpid]
             self.reconciler.detach(dpid)
-            self._away[dpid] = self._loop.call_later(_AWAY_LIMIT, self._forget, dpid), self._is_linked(dpid)
+            self._away[dpid] = self._loop.call_later(_AWAY_LIMIT, self._forget, dpid)
             self.discovery.switch_away(dpid)
 
     def port_changed(self, datapath: Datapath, number: int) -> None:
@@ -182,7 +186,7 @@ class Switches:
         self.datapaths[dpid] = datapath
         returning = self._away.pop(dpid, None)
         if returning:
-            returning[0].cancel()
+            returning.cancel()
         self.discovery.switch_up(
             dpid, Switch(label, features.failover, meters=features.meters), {} if returning else legacy.links
         )
@@ -231,21 +235,21 @@ class Switches:
             quiet = quiet + 1 if self._in_touch() and not unheard else 0
         self.forwarding.disinherit()
 
-    def _is_linked(self, dpid: int) -> bool:
-        return any(
-            end[0] == dpid and port.kind is PortKind.INTERIOR for end, port in self._network.ports.items()
-        )
-
     def _note(self, event: Event) -> None:
         """A disconnected switch whose links have all gone too is dead."""
         if isinstance(event, TopologyChanged):
-            for dpid, (timer, was_linked) in self._away.items():
-                if was_linked and not self._is_linked(dpid):
+            now, ports = self._loop.time(), self._network.ports
+            self._linked_until = {
+                dpid: min(until, now) for dpid, until in self._linked_until.items() if now - until < _LINK_MEMORY
+            } | {dpid: inf for (dpid, _), port in ports.items() if port.kind is PortKind.INTERIOR}
+            for dpid, timer in self._away.items():
+                if self._linked_until.get(dpid, inf) < inf:
                     timer.cancel()
-                    self._away[dpid] = self._loop.call_soon(self._forget, dpid), False
+                    self._away[dpid] = self._loop.call_soon(self._forget, dpid)
 
     def _forget(self, dpid: int) -> None:
         del self._away[dpid]
+        self._linked_until.pop(dpid, None)
         self._held.pop(dpid, None)
         self._recovery.inherited.pop(dpid, None)
         if datapath := self._arriving.pop(dpid, None):

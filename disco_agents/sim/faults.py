@@ -73,7 +73,7 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
     try:
         await sim.converge(_QUIET)
         faults: list[Fault] = []
-        for _ in range(rng.randint(2, 6)):
+        for _ in range(rng.choice((2, 3, 4, 6, 8, 12))):
             if faults and rng.random() < 0.3:
                 happened(await faults.pop(rng.randrange(len(faults))).end())
             else:
