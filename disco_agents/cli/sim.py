@@ -60,5 +60,7 @@ def faults(
             print(f"Seed {number}: {type(error).__name__}: {error}", flush=True)
             failed.append(number)
     if failed:
-        raise UserError(f"{len(failed)} of {count} schedules failed. Replay: disco sim faults --seed {failed[0]}")
+        raise UserError(
+            f"{len(failed)} of {count} schedules failed. Replay: disco sim faults --seed {failed[0]}"
+        )
     print(f"{count} of {count} schedules kept every invariant.")

@@ -240,7 +240,9 @@ class Switches:
         if isinstance(event, TopologyChanged):
             now, ports = self._loop.time(), self._network.ports
             self._linked_until = {
-                dpid: min(until, now) for dpid, until in self._linked_until.items() if now - until < _LINK_MEMORY
+                dpid: min(until, now)
+                for dpid, until in self._linked_until.items()
+                if now - until < _LINK_MEMORY
             } | {dpid: inf for (dpid, _), port in ports.items() if port.kind is PortKind.INTERIOR}
             for dpid, timer in self._away.items():
                 if self._linked_until.get(dpid, inf) < inf:

@@ -61,7 +61,9 @@ def _cabling(sim: Simulation) -> nx.MultiGraph:
     graph = nx.MultiGraph()
     graph.add_nodes_from([*sim.switches, *sim.hosts])
     graph.add_weighted_edges_from((c.a.device.name, c.b.device.name, c.cost) for c in sim.cables if c.intact)
-    graph.add_weighted_edges_from((name, h.nic.peer.device.name, 0) for name, h in sim.hosts.items() if h.nic.peer)
+    graph.add_weighted_edges_from(
+        (name, h.nic.peer.device.name, 0) for name, h in sim.hosts.items() if h.nic.peer
+    )
     return graph
 
 
@@ -107,7 +109,9 @@ async def hosts_are_agreed(sim: Simulation) -> None:
             continue
         reached = nx.node_connected_component(graph, name)
         for area in dict.fromkeys(switch.area for switch in sim.switches.values() if switch.name in reached):
-            places = [(view.switch, view.port) for view in sim.nodes[area].report.hosts() if view.mac == host.mac]
+            places = [
+                (view.switch, view.port) for view in sim.nodes[area].report.hosts() if view.mac == host.mac
+            ]
             if places != [(port.device.dpid, port.number)]:
                 raise Violation(f"{name} is at {port}, but {area} has it at (datapath id, port) {places}")
 

@@ -7,8 +7,8 @@ import networkx as nx
 import pytest
 
 from disco_agents.lab.graphs import topology_from_graph
+from disco_agents.sim.cover import PROMISED, Cover, Failure, Kind
 from disco_agents.sim.simulation import Simulation
-from tests.protection.cover import lost_pairs, uncovered
 from tests.sim.support import network, simulated
 
 AREAS = {"a": "ABC", "b": "DEF", "c": "GHI"}
@@ -34,11 +34,12 @@ def random_topology(seed):
 async def test_switches_alone_survive_any_single_failure_and_no_combination_loops(seed):
     async with Simulation(random_topology(seed)) as sim:
         await sim.warm_up()
-        cases, lost = uncovered(sim)
-        assert cases > 0
-        assert lost == []
+        cover = Cover(sim)
+        attempts = {failure: cover.attempt(failure) for failure in cover.single_failures()}
+        assert any(cases for failure, (cases, _) in attempts.items() if failure.kind in PROMISED)
+        assert [failure for failure, (_, lost) in attempts.items() if lost and failure.kind in PROMISED] == []
         for _ in range(10):
-            lost_pairs(sim, random.sample(sim.cables, random.randint(2, 4)), permutations(sim.hosts, 2))
+            cover.attempt(Failure(Kind.SEVERAL, tuple(random.sample(sim.cables, random.randint(2, 4)))))
 
 
 @pytest.mark.parametrize("parents", [None, {"a": "top", "b": "top", "c": "top"}])
