@@ -1,9 +1,9 @@
-# Each target sets up what it needs. PYTHON picks the interpreter; ARGS go to pytest.
+# Each target sets up what it needs. PYTHON picks the interpreter; ARGS go to pytest or to disco sim faults.
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint lab-packages
+.PHONY: demo test faults lint lab-packages
 .NOTPARALLEL:
 
 demo: lab-packages $(VENV)/.product
@@ -11,6 +11,9 @@ demo: lab-packages $(VENV)/.product
 
 test: lab-packages $(VENV)/.tools
 	$(BIN)/pytest $(ARGS)
+
+faults: $(VENV)/.product
+	$(BIN)/disco sim faults --seed 1000 --count 2000 $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

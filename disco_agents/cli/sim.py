@@ -46,7 +46,7 @@ def faults(
     seed: Annotated[int, typer.Option(help="The first schedule. The same seed gives the same run.")] = 0,
     count: Annotated[int, typer.Option(min=1, help="How many. A single one is shown step by step.")] = 1,
 ) -> None:
-    """Play random faults on random small networks, and check the invariants. A violation gives the status 1."""
+    """Play random faults on random small networks. A broken invariant gives the status 1."""
     import logging
 
     from disco_agents.sim.faults import play

@@ -71,6 +71,7 @@ class Network:
             word for name, spec in switches.items() for word in self.ovs.bridge_commands(name, spec.dpid)
         ]
         self._add(self.links, hosts, commands)
+        self._start_bfd()
         if switches:
             addresses = {name: controllers[spec.area] for name, spec in switches.items()}
             set_controllers(self._sandbox, self.ovs, addresses)
@@ -122,6 +123,16 @@ class Network:
                 "ip", [*(f"link set dev {name} group 1" for name in made), "link del group 1"]
             )
         self._sandbox.run(["ip", "-all", "netns", "del"])
+
+    def _start_bfd(self) -> None:
+        commands = []
+        for link, cable in zip(self._topology.links, self.links, strict=True):
+            if link.bfd:
+                timers = [f"bfd:{name}={round(link.bfd * 1000)}" for name in ("min_tx", "min_rx")]
+                for end in (cable.a, cable.b):
+                    commands += ["--", "set", "interface", self.locate(end)[1], "bfd:enable=true", *timers]
+        if commands:
+            self.ovs.apply(commands)
 
     def _next_end(self, node: str) -> End:
         self._last_port[node] = look_up("switch or bridge", node, self._last_port) + 1

@@ -120,6 +120,7 @@ class ContinuousPing:
     def __init__(self, echo: Echo, interval: float) -> None:
         self._echo = echo
         self._stopping = threading.Event()
+        self._patience = 0.0
         self._thread = threading.Thread(target=self._run, args=(interval,), daemon=True)
         self._thread.start()
 
@@ -127,8 +128,9 @@ class ContinuousPing:
     def received(self) -> int:
         return len(self._echo.answered)
 
-    def stop(self) -> PingResult:
-        """Waits for replies that are still on their way. Asking again gives the same result."""
+    def stop(self, patience: float = 1.0) -> PingResult:
+        """Waits that long for replies that are still on their way. Asking again gives the same result."""
+        self._patience = patience
         self._stopping.set()
         self._thread.join()
         return self._echo.result()
@@ -144,4 +146,4 @@ class ContinuousPing:
             while not self._stopping.is_set():
                 self._echo.send()
                 _listen([self._echo], interval, until_answered=False)
-            _listen([self._echo], 1, until_answered=True)
+            _listen([self._echo], self._patience, until_answered=True)

@@ -79,6 +79,7 @@ class Link(Entry):
     cost: Annotated[Integer, Field(ge=1, le=65535)] = 1
     rate: Annotated[Rate, Field(ge=8000)] | None = None
     delay: Delay = 0
+    bfd: Annotated[Delay, Field(ge=0.001)] | None = None
 
 
 class Host(Entry):
@@ -112,7 +113,9 @@ class LabFile(Section):
         return Topology(
             areas=tuple(AreaSpec(name, area.parent, area.config) for name, area in self.areas.items()),
             switches=tuple(SwitchSpec(name, area, dpid) for dpid, (name, area) in enumerate(switches, 1)),
-            links=tuple(LinkSpec(*link.between, link.cost, link.rate, link.delay) for link in self.links),
+            links=tuple(
+                LinkSpec(*link.between, link.cost, link.rate, link.delay, link.bfd) for link in self.links
+            ),
             hosts=tuple(hosts),
             bridges=self.bridges,
         )
@@ -121,6 +124,9 @@ class LabFile(Section):
     def _is_consistent(self) -> Self:
         self._check_names()
         self._check_parents()
+        for index, link in enumerate(self.links):
+            if link.bfd and set(link.between) & set(self.bridges):
+                raise InvalidKey("BFD needs a switch at each end. Remove it", "links", index, "bfd")
         for index, step in enumerate(self.steps):
             self._check_step(step.action, ("steps", index, step.verb))
         return self

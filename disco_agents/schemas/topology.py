@@ -32,6 +32,8 @@ class LinkSpec:
     """bit/s in each direction."""
     delay: float = 0.0
     """Seconds in each direction."""
+    bfd: float | None = None
+    """Seconds between the hellos of BFD, which the switches at its ends then run."""
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,9 @@ class Fabric:
         """Those between switches and bridges, in the order of the topology's links."""
         self._broadcasts = 0
         for link in topology.links:
-            self.add_link(link.a, link.b, cost=link.cost, delay=link.delay, rate=link.rate)
+            self.add_link(
+                link.a, link.b, cost=link.cost, delay=link.delay, rate=link.rate, bfd=bool(link.bfd)
+            )
         for host in topology.hosts:
             self.add_host(host)
 

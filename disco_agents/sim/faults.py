@@ -20,7 +20,7 @@ _QUIET = 0.6
 
 
 def play(seed: int, tell: Callable[[str], None] = lambda _: None) -> None:
-    """Raises a SimulationError for a broken invariant. `tell` gets the network, and each fault as it happens."""
+    """Raises a SimulationError for a broken invariant. `tell` gets the network and each fault."""
     clock.run(_play(seed, tell), seed)
 
 

@@ -104,6 +104,47 @@ def test_a_cut_is_routed_around(lab, a, b, silently):
     wait_links_are_cables(lab)
 
 
+def wait_protected(lab):
+    wait_links_are_cables(lab)
+    wait_until(lambda: all(link["protected"] for area in AREAS for link in lab.show(area, "links")))
+    wait_running(lab)
+
+
+def test_the_switches_alone_get_around_cuts(lab):
+    wait_protected(lab)
+    try:
+        for area in AREAS:
+            lab.controller(area).freeze()
+        for link in (("b1", "b2"), ("c2", "a1")):
+            lab.cut(*link)
+            try:
+                lab.wait_connected(size=FULL, timeout=5)
+            finally:
+                lab.repair(*link)
+    finally:
+        for area in AREAS:
+            lab.controller(area).thaw()
+
+
+def test_a_drain_loses_no_ping(lab):
+    wait_protected(lab)
+    port = lab.port("a2", "b1")
+
+    def crosses():
+        with lab.capture(port) as seen:
+            assert lab.ping("ha2", "hb1", size=777)
+        return any(len(frame.data) > 777 for frame in seen.frames())
+
+    pings = [*conversations(lab), lab.keep_pinging("ha2", "hb1", interval=0.002)]
+    assert crosses()
+    lab.disco("a", "drain", "link", 2, port.port)
+    wait_until(lambda: not crosses(), what="the traffic to leave the link")
+    wait_protected(lab)
+    lab.disco("a", "undrain", "link", 2, port.port)
+    wait_until(crosses, what="the traffic to return")
+    assert_nothing_lost(pings)
+
+
 def test_a_moved_cable_leaves_no_ghost(lab):
     lab.replug("a2", "b1", "c3")
     wait_links_are_cables(lab)
