@@ -131,6 +131,9 @@ class Leg(NamedTuple):
     crossings: int = 0
     hops: Hops | None = None
     """Only where this leg shares a group with other stages' legs; otherwise the label's own rules serve."""
+    borrowed: bool = False
+    """From another stage. Its count is not what the area's other switches have for this one, so no
+    frame may come in at one of them and leave at another by it."""
 
     def choices(self, stage: int) -> Iterator[Choice]:
         tag = stage << TAG_STAGE_SHIFT
@@ -164,7 +167,7 @@ class Way:
 
     @property
     def metadata(self) -> tuple[int, int]:
-        ends_here = sum(ENDS_HERE << stage for stage, leg in enumerate(self.legs) if leg.port)
+        ends_here = sum(ENDS_HERE << at for at, leg in enumerate(self.legs) if leg.port and not leg.borrowed)
         return self.name | ends_here, WAY_MASK | ENDS_HERE * 7
 
     def rules(self) -> Iterator[Rule]:
@@ -172,7 +175,7 @@ class Way:
             yield from self._forward(stage, self.legs[stage:], self.labelled[stage], 0)
             if self.guarded:
                 yield from self._guard(stage)
-        if self.rescued != self.legs[BLUE]:
+        if self.rescued != self.legs[BLUE]._replace(borrowed=False):
             yield from self._forward(BLUE, (self.rescued,), self.labelled[-1], RESCUED)
 
     def _forward(self, stage: int, legs: tuple[Leg, ...], labelled: bool, flag: int) -> Iterator[Rule]:
@@ -191,7 +194,8 @@ class Way:
 
     def _guard(self, stage: int) -> Iterator[Rule]:
         """Matches marks up to our own count: each set bit of count + 1 gives one block of them."""
-        limit = min(self.legs[stage].crossings, MOST_CROSSINGS) + 1
+        leg = self.legs[stage]
+        limit = (MOST_CROSSINGS if leg.borrowed and leg.label else min(leg.crossings, MOST_CROSSINGS)) + 1
         for bit in range(limit.bit_length() if limit > 1 else 0):
             if limit >> bit & 1:
                 first = VLAN_PRESENT | stage << TAG_STAGE_SHIFT | (limit >> bit ^ 1) << bit

@@ -16,6 +16,7 @@ from disco_agents.openflow.pipeline import (
     Table,
     push_tag,
 )
+from disco_agents.openflow.recount import route_cookie
 from disco_agents.openflow.rules import (
     VLAN_PRESENT,
     Cause,
@@ -37,9 +38,8 @@ _ROUTER_FLAGS = (None, False, True)
 def route_rule(host: Host, way: Way) -> Rule:
     """Switches that pass the frame on are written after those where it leaves the area."""
     fields, wave = match(eth_dst=frames.mac_number(host.mac)), _AFTER_LABELS + (not way.legs[0].port)
-    return Rule(
-        Table.ROUTE, 1, fields, cookie(Cause.ROUTE), metadata=way.metadata, goto=Table.GUARD, wave=wave
-    )
+    marks = route_cookie(leg.crossings * leg.marked or leg.borrowed for leg in way.legs)
+    return Rule(Table.ROUTE, 1, fields, marks, metadata=way.metadata, goto=Table.GUARD, wave=wave)
 
 
 def home_rules(host: Host) -> Iterator[Rule]:

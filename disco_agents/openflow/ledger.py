@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 
+from disco_agents.openflow import recount
 from disco_agents.openflow.datapath import Refusal
 from disco_agents.openflow.rules import Cause, Rule, RuleKey, cause_of
 
@@ -99,8 +100,11 @@ class Ledger:
                 plan.close.append(present)
             elif present is not None and wanted is None:
                 plan.delete.append(present)
-            if wanted is not None:
-                (plan.open if _is_gate(wanted) else plan.waves.setdefault(wanted.wave, [])).append(wanted)
+            if wanted is not None and _is_gate(wanted):
+                plan.open.append(wanted)
+            elif wanted is not None:
+                for rule in recount.steps(present, wanted):
+                    plan.waves.setdefault(rule.wave, []).append(rule)
         return plan
 
     def sending(self, add: Sequence[Rule]) -> None:

@@ -11,6 +11,10 @@ from disco_agents.routing.routes import Step
 _NO_SPARES = Spares()
 
 
+def _borrow(leg: Leg) -> Leg:
+    return leg._replace(borrowed=True)
+
+
 class Ways:
     """Good until the topology or the backups change."""
 
@@ -44,7 +48,7 @@ class Ways:
             firsts = [self._out(dpid, number, step.crossings) for number in step.ports]
             firsts += [self._across(dpid, goal, step.crossings) for goal in step.switches]
             backups = self._backups(dpid, home, port, part)
-            ways = (self._way(dpid, first, backups) for first in firsts or [Leg(port)])
+            ways = (self._way(dpid, first, backups or [first] * 3) for first in firsts or [Leg(port)])
             self._ways[key] = tuple(self._interned.setdefault(way, way) for way in ways)
         return self._ways[key]
 
@@ -64,7 +68,7 @@ class Ways:
             return [self._across(dpid, home, 0)] * 3
         beside = (border for border in sorted(self._guarded) if self._joined(dpid, border))
         detours = self._protection.skeleton.detours(dpid, beside, part)
-        return [self._detour(dpid, detour) for detour in detours] if detours else [None] * 3
+        return [self._detour(dpid, detour) for detour in detours or ()]
 
     def _detour(self, dpid: int, detour: Detour) -> Leg | None:
         if detour.switch == dpid:
@@ -80,7 +84,7 @@ class Ways:
     def _way(self, dpid: int, first: Leg, backups: list[Leg | None]) -> Way:
         # A colour that is known to be broken gives way to the next; with none left, the primary serves.
         red, blue, rescued = backups
-        legs = [first, red or blue or first, blue or first, rescued or blue or first]
+        legs = [first, red or _borrow(blue or first), blue or _borrow(first), rescued or blue or first]
         labelled, shared = [], False
         for stage, leg in enumerate(legs):
             others = any(later.label != leg.label for later in legs[stage + 1 : -1])

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from random import Random
 
+from disco_agents.network import drains
 from disco_agents.schemas.api import Drain
 from disco_agents.sim.simulation import Simulation
 
@@ -76,7 +77,7 @@ async def drain(sim: Simulation, rng: Random) -> Fault | None:
 
 async def lift_drains(sim: Simulation) -> None:
     for node in sim.nodes.values():
-        for drained in node.drains.list():
+        for drained in drains.listed(node.network):
             node.drains.set(drained, False)
 
 

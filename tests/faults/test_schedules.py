@@ -1,0 +1,52 @@
+import asyncio
+
+import pytest
+
+from disco_agents.openflow.rules import IN_PORT, Cause, Output, Rule, cookie, match
+from disco_agents.sim import fault_checks
+from disco_agents.sim.fault_checks import LoopWatch, Violation
+from disco_agents.sim.faults import play
+from disco_agents.sim.simulation import Simulation
+from disco_agents.sim.wire import LoopError
+from tests.cli.command import disco
+from tests.sim.support import network, simulated
+
+BATCH = 20
+
+
+@pytest.mark.parametrize("first", range(0, 200, BATCH))
+def test_random_faults_break_no_invariant(first):
+    for seed in range(first, first + BATCH):
+        print(f"disco sim faults --seed {seed}")
+        play(seed)
+
+
+def test_a_seed_replays_in_another_process():
+    told = []
+    play(7, told.append)
+    result = disco("sim", "faults", "--seed", 7, PYTHONHASHSEED="1")
+    assert result.stdout == "\n".join([*told, "1 of 1 schedules kept every invariant.\n"])
+
+
+@simulated
+async def test_a_loop_is_seen_at_the_write_that_closes_it():
+    async with Simulation(network({"a": "AB"}, "AB")) as sim:
+        LoopWatch(sim)
+        turn_back = Rule(0, 99, match(in_port=1), cookie(Cause.PORT), (Output(IN_PORT),))
+        sim.switches["A"].write([turn_back], ())
+        with pytest.raises(LoopError):
+            sim.switches["B"].write([turn_back], ())
+
+
+@pytest.mark.parametrize("check", fault_checks.AT_REST[:4])
+@simulated
+async def test_each_invariant_fails_where_the_controllers_have_missed_the_faults(check):
+    async with Simulation(network({"a": "AB", "b": "C"}, "AB BC CA")) as sim:
+        await check(sim)
+        for area in sim.nodes:
+            sim.freeze(area)
+        sim.cut("A", "B")
+        sim.move_host("hC", "A")
+        await asyncio.sleep(0.1)
+        with pytest.raises(Violation):
+            await check(sim)
