@@ -8,6 +8,7 @@ between two replies. BFD runs at 10 ms. For broadcast, the requests go to the Et
 import argparse
 import os
 import statistics
+import sys
 import time
 from typing import NamedTuple
 
@@ -108,6 +109,7 @@ def main():
         for _ in range(rounds):
             for case in CASES:
                 gaps[case].append(gap(lab, case))
+                print(f"{case.name}: {gaps[case][-1]:.1f} ms", file=sys.stderr, flush=True)
                 time.sleep(0.05)  # Lets the controllers hear of the repair before they are asked.
     static = statistics.median(gaps[CASES[0]])
     print(f"{'gap in ms':28}{'median':>8}{'target':>8}  each round (load average {os.getloadavg()[0]:.1f})")
