@@ -97,14 +97,17 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
         elif self._config.openflow is not None:
             outbox = Outbox()
             connection = Connection(datapath.id, _peer(datapath), self._inbox, outbox)
+            connection.local_address = _local(datapath)
             self._connections[datapath] = connection, outbox
             hub.spawn(outbox.run, partial(_send, datapath))
             self._inbox.post(partial(self._introduce, connection))
 
     def _introduce(self, connection: Connection) -> None:
-        node = self._node_thread.node
-        assert node is not None and node.switches is not None
-        connection.start(node.switches, node.counters)
+        instance, openflow = self._node_thread.instance, self._config.openflow
+        assert instance is not None and openflow is not None
+        local = connection.local_address
+        foreign = bool(openflow.adopt and local and local[1] == openflow.adopt.port)
+        connection.start(instance.foreign if foreign else instance, instance.node.counters)
 
     def _sweep(self) -> None:
         """Finds ended connections. With real threads, os-ken neither reports nor frees them by itself."""
@@ -141,6 +144,13 @@ def _send(datapath: Any, buffer: bytes, close_socket: bool = False) -> None:
 def _peer(datapath: Any) -> str:
     address = datapath.address
     return str(Address(*address[:2])) if isinstance(address, tuple) else "a local socket"
+
+
+def _local(datapath: Any) -> tuple[str, int] | None:
+    with suppress(OSError):
+        if isinstance(address := datapath.socket.getsockname(), tuple):
+            return address[0], address[1]
+    return None
 
 
 def _config_from_environment() -> Config:

@@ -69,8 +69,11 @@ class Launcher:
         openflow = self._config.openflow
         tls = _tls_context(openflow.tls) if openflow and openflow.tls else None
         # Before the slow imports: a switch that is refused backs off for seconds.
-        listener = _listen(openflow.listen) if openflow else None
+        listener = _listen(openflow.listen, "listen") if openflow else None
+        orphanage = _listen(openflow.adopt, "adopt") if openflow and openflow.adopt else None
         self._start_apps()
+        if orphanage is not None:
+            _spawn(_accept_forever, orphanage, tls)
         if listener is not None:
             address = Address(*listener.getsockname()[:2])
             log.info("Listening for switches on %s%s", address, " with TLS" if tls else "")
@@ -129,7 +132,7 @@ def _load(manager: Any, name: str) -> None:
         raise LaunchError(f"--app {name}: it defines no OSKenApp. Give a module that does.", 2)
 
 
-def _listen(address: Address) -> socket.socket:
+def _listen(address: Address, key: str) -> socket.socket:
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
         return socket.create_server(address, family=family, backlog=BACKLOG)
@@ -137,7 +140,7 @@ def _listen(address: Address) -> socket.socket:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "unknown host"
         raise LaunchError(
             f"Cannot listen for switches on {address}: {cause}. "
-            "Set openflow.listen to a free port of this machine."
+            f"Set openflow.{key} to a free port of this machine."
         ) from None
 
 
@@ -172,6 +175,8 @@ def _serve_switch(peer: socket.socket, address: tuple[str, int], tls: ssl.SSLCon
     try:
         if tls is not None:
             peer.settimeout(TLS_TIMEOUT)
+            if not peer.recv(1, socket.MSG_PEEK):
+                return  # A standby has checked that we live.
             peer = tls.wrap_socket(peer, server_side=True)
         datapath_connection_factory(peer, address)
     except Exception as error:

@@ -1,6 +1,8 @@
 """One controller: the network model, the bus, the agents and, unless it is a rooter, the switches."""
 
 import asyncio
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
 
 from disco_agents.messenger.driver import Driver
 from disco_agents.messenger.host import AgentHost
@@ -16,22 +18,33 @@ from disco_agents.openflow.statistics import Statistics
 from disco_agents.openflow.switches import Switches
 from disco_agents.report import Report
 from disco_agents.routing.interior import End
-from disco_agents.schemas.api import Drain
+from disco_agents.schemas.api import Drain, StatusView
 from disco_agents.schemas.config import Config
 
 _LISTENING_TIME = 1.0
+_FOLLOWERS = ("connectivity", "reachability")
 _CONFIRM_TIMEOUT = 5.0
 _NOT_IN_THIS_VERSION = {"reservation"}
 
 
 class Node:
-    def __init__(self, config: Config, driver: Driver | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        driver: Driver | None = None,
+        standby: bool = False,
+        counters: Counter[str] | None = None,
+    ) -> None:
+        """A standby's node follows other areas' records, and sends nothing until it leads."""
         self.config = config
         store = Store(config.state_dir and config.state_dir / f"{config.area}@{config.instance}.sqlite")
         self.network = Network(config.area, config.parent, store)
         self.drains = Drains(self.network)
+        if counters is not None:
+            self.network.counters = counters
         self.counters = self.network.counters
         self.messenger = Messenger(config, driver or load_driver(config), self.network.emit, self.counters)
+        self.messenger.driver.stand_by(standby)
         self.agents = AgentHost(config, self.messenger, self.network)
         self.switches = (
             Switches(config, self.network, self._announce, self._in_touch) if config.openflow else None
@@ -44,15 +57,26 @@ class Node:
             self.network.quality.measure = self._statistics.measure
         self._neighbours: dict[str, Neighbour] = {}
         self.report = Report(config, self.network, self.messenger, self.agents, self.switches)
+        self.drain_instance: Callable[[bool], Awaitable[StatusView]] | None = None
         self._announcing: asyncio.Task[None] | None = None
         self.network.listen(self.agents.dispatch)
         self.network.listen(self._note)
 
     async def start(self) -> None:
         await self.messenger.start()
-        listed = built_in_agents() if self.config.agents is None else self.config.agents
+        if self.messenger.driver.standby:
+            await self.agents.start(name for name in self._listed_agents() if name in _FOLLOWERS)
+        else:
+            await self.lead()
+
+    def _listed_agents(self) -> Sequence[str]:
+        return built_in_agents() if self.config.agents is None else self.config.agents
+
+    async def lead(self) -> None:
+        listed = self._listed_agents()
         # A trace that starts anywhere needs an answer from every area on its way.
         await self.agents.start(name for name in (*listed, "trace") if name not in _NOT_IN_THIS_VERSION)
+        self.messenger.report_neighbours()
         if self.switches is None:
             self._announce()
 

@@ -12,7 +12,7 @@ from disco_agents.openflow.inbox import Inbox
 from disco_agents.schemas.config import Config
 
 if TYPE_CHECKING:
-    from disco_agents.node import Node
+    from disco_agents.instance.instance import Instance
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ STOP_TIMEOUT = 1.2
 
 class NodeThread:
     def __init__(self, config: Config, inbox: Inbox, failed: Callable[[Exception], None]) -> None:
-        self.node: Node | None = None
+        self.instance: Instance | None = None
         """Set before the inbox delivers anything."""
         self._config, self._inbox, self._failed = config, inbox, failed
         self._thread = threading.Thread(target=self._run, name="disco", daemon=True)
@@ -51,7 +51,7 @@ class NodeThread:
 
     async def _serve(self) -> None:
         # Imported late, so that switches can shake hands in the meantime.
-        from disco_agents.node import Node
+        from disco_agents.instance.instance import Instance
 
         loop, task = asyncio.get_running_loop(), asyncio.current_task()
         assert task is not None
@@ -59,16 +59,17 @@ class NodeThread:
         if self._stopping:
             return
         async with AsyncExitStack() as cleanup:
-            node = self.node = Node(self._config)
-            cleanup.push_async_callback(node.stop)
+            instance = self.instance = Instance(self._config)
+            cleanup.push_async_callback(instance.stop)
             cleanup.callback(self._inbox.close)
-            await node.start()
-            self._inbox.open(node.counters)
+            await instance.start()
+            self._inbox.open(instance.node.counters)
 
             # The web framework is slow to import, and forwarding must not wait for it.
             server = await asyncio.to_thread(importlib.import_module, "disco_agents.api.server")
-            api = server.ApiServer(node)
+            api = server.ApiServer(instance.node)
+            instance.node_replaced = api.serve
             await api.start()
             cleanup.push_async_callback(api.stop)
             log.info("Area %s is running; its API is at http://%s", self._config.area, api.address)
-            await loop.create_future()
+            await instance.wait()

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter
+from collections.abc import Callable
 from typing import Literal
 
 from disco_agents import doctor, quality_report
@@ -51,10 +52,12 @@ class Report:
         self._agents, self._switches = agents, switches
         self._started = asyncio.get_running_loop().time()
         self.announced = False
+        self.complete_status: Callable[[StatusView], None] = lambda _: None
+        """Adds what only the instance knows."""
 
     def status(self) -> StatusView:
         switches = self._switches
-        return StatusView(
+        status = StatusView(
             area=self._config.area,
             instance=self._config.instance,
             parent=self._config.parent,
@@ -73,6 +76,8 @@ class Report:
             problems=self._messenger.problems() + self._place() + (switches.problems() if switches else []),
             counters=dict(sorted(self._network.counters.items())),
         )
+        self.complete_status(status)
+        return status
 
     def _place(self) -> list[str]:
         parent, now = self._config.parent, self._network.uplinks[0]

@@ -120,6 +120,23 @@ def create_app(node: "Node") -> FastAPI:
     async def undrain_link(switch: Dpid, port: int) -> list[Drain]:
         return await change(Drain(switch=switch, port=port), False)
 
+    async def change_instance(drained: bool) -> StatusView:
+        assert node.drain_instance is not None
+        try:
+            return await node.drain_instance(drained)
+        except ValueError as error:
+            raise HTTPException(409, str(error)) from None
+        except StoreError as error:
+            raise HTTPException(507, str(error)) from None
+
+    @app.put("/v1/instance/drain")
+    async def drain_instance() -> StatusView:
+        return await change_instance(True)
+
+    @app.delete("/v1/instance/drain")
+    async def undrain_instance() -> StatusView:
+        return await change_instance(False)
+
     @app.get("/v1/trace")
     async def trace(src: str, dst: str) -> Trace:
         try:

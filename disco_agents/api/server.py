@@ -38,6 +38,10 @@ class ApiServer:
         self._server = _EmbeddedServer(config)
         self._serving: asyncio.Task[None] | None = None
 
+    def serve(self, node: "Node") -> None:
+        """Answers for this node from now on."""
+        self._app = create_app(node)
+
     async def start(self) -> None:
         """Raises OSError if the address cannot be used."""
         listener = _listen(self.address)

@@ -1,4 +1,4 @@
-"""`disco drain` and `disco undrain`: move traffic off a link or a switch, and back."""
+"""`disco drain` and `disco undrain`: move traffic off a link or a switch, or the lead off an instance."""
 
 import json
 from typing import Annotated
@@ -27,6 +27,14 @@ def _commands(method: str, done: str, summary: str) -> typer.Typer:
     @app.command(help="All links of a switch. Its own hosts stay reachable.")
     def switch(switch: SwitchArgument, api: ApiOption = None, as_json: JsonOption = False) -> None:
         change(switch, f"Switch {switch}", api, as_json)
+
+    @app.command(help="The instance that --api names. While drained, it leads only if no other can.")
+    def instance(api: ApiOption = None, as_json: JsonOption = False) -> None:
+        status = call(api, method, "/v1/instance/drain")
+        text = (
+            f"Instance {status['instance']} is {done}. The leader is {status['leader'] or 'not known yet'}."
+        )
+        print(json.dumps(status, indent=2) if as_json else text)
 
     return app
 

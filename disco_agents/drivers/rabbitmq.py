@@ -45,6 +45,11 @@ class RabbitMQDriver(Driver):
     async def stop(self) -> None:
         await asyncio.gather(self._session.stop(), *([self._federation.stop()] if self._federation else []))
 
+    def stand_by(self, standby: bool) -> None:
+        super().stand_by(standby)
+        if self._federation:
+            self._federation.stand_by(standby)
+
     def subscribe(self, pattern: str) -> None:
         self._session.subscribe(_checked(pattern))
 

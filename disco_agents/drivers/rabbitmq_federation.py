@@ -51,7 +51,7 @@ class Federation:
         self._wanted: dict[str, Link] = {}
         self._links: dict[Link, _Progress] = {}
         self._removals: dict[str, float] = {}
-        self._connected = self._surveyed = False
+        self._connected = self._surveyed = self._standby = False
         self._poll = _FIRST_POLL
         self._wake = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
@@ -65,6 +65,10 @@ class Federation:
             self._task = None
             task.cancel()
             await asyncio.gather(self._introductions.stop(), self._clean_up(task))
+
+    def stand_by(self, standby: bool) -> None:
+        self._standby = standby
+        self._hurry()
 
     def pair(self, peer: Peer) -> None:
         if (link := self._link_from(peer)) is None:
@@ -116,7 +120,7 @@ class Federation:
         while self._task:
             self._wake.clear()
             try:
-                if self._connected:
+                if self._connected and not self._standby:
                     await self._reconcile()
                 else:
                     for part in [_PART, *(link.check for link in self._links)]:
@@ -245,9 +249,10 @@ class Federation:
             async with asyncio.timeout(STOP_TIMEOUT):
                 await asyncio.wait([run])
                 names = [*self._removals, *(link.name for link in self._links)]
-                await asyncio.gather(
-                    self._api.delete("policies", self._limit_policy),
-                    *map(self._remove, names),
-                    return_exceptions=True,
-                )
+                if not self._standby:
+                    await asyncio.gather(
+                        self._api.delete("policies", self._limit_policy),
+                        *map(self._remove, names),
+                        return_exceptions=True,
+                    )
         await self._api.close()

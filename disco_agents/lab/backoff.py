@@ -8,7 +8,7 @@ import socket
 import struct
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 
 from disco_agents.lab.errors import LabError
@@ -21,14 +21,13 @@ _VERSION, _HELLO, _FEATURES_REQUEST = 4, 0, 5
 _TIMEOUT = 60
 
 
-def set_controllers(sandbox: Sandbox, ovs: OpenVSwitch, controllers: Mapping[str, Address]) -> None:
-    """Takes the controller's address for each bridge. Nothing may listen there yet."""
-    ungreeted = Counter(controllers.values())
+def set_controllers(sandbox: Sandbox, ovs: OpenVSwitch, controllers: Mapping[str, Sequence[Address]]) -> None:
+    """Takes the controllers' addresses for each bridge. Nothing may listen there yet."""
+    ungreeted = Counter(address for addresses in controllers.values() for address in addresses)
     with ExitStack() as stack:
         listeners = {address: stack.enter_context(sandbox.call(_listen, address)) for address in ungreeted}
-        ovs.apply(
-            [word for name, at in controllers.items() for word in ovs.controller_commands(name, f"tcp:{at}")]
-        )
+        targets = {name: [f"tcp:{at}" for at in addresses] for name, addresses in controllers.items()}
+        ovs.apply([word for name in targets for word in ovs.controller_commands(name, *targets[name])])
         deadline = time.monotonic() + _TIMEOUT
         for address, listener in listeners.items():
             while ungreeted[address]:

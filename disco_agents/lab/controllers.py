@@ -21,6 +21,7 @@ from disco_agents.schemas.topology import AreaSpec, Topology
 
 DISCO = (sys.executable, "-P", "-m", "disco_agents")
 _FIRST_OPENFLOW_PORT = 6653
+_FIRST_ADOPTION_PORT = 7353
 _FIRST_API_PORT = 8080
 
 
@@ -37,6 +38,7 @@ class Controller:
         """Added to `disco run CONFIG`."""
         self.environment: dict[str, str] = {}
         self.process: Process | None = None
+        self.frozen = False
         self._sandbox = sandbox
 
     @property
@@ -55,6 +57,7 @@ class Controller:
     def start(self, wait: bool = True) -> None:
         """With `wait`, returns when its API answers."""
         if not self.running:
+            self.frozen = False
             self.config_file.write_text(yaml.safe_dump(self.config, sort_keys=False))
             argv = [*DISCO, "run", self.config_file, *self.arguments]
             self.process = self._sandbox.spawn(argv, env=self.environment, log=self.log_file)
@@ -72,10 +75,12 @@ class Controller:
     def freeze(self) -> None:
         if self.process:
             self.process.send_signal(signal.SIGSTOP)
+            self.frozen = True
 
     def thaw(self) -> None:
         if self.process:
             self.process.send_signal(signal.SIGCONT)
+            self.frozen = False
 
     def show(self, what: str) -> Any:
         """What `disco show WHAT --json` prints, without the cost of starting it."""
@@ -100,12 +105,17 @@ def _get(address: str, path: str) -> Any:
 
 
 def configure(
-    topology: Topology, area: AreaSpec, links: Sequence[Cable], brokers: Mapping[str, LabBroker], secret: str
+    topology: Topology,
+    area: AreaSpec,
+    instance: str,
+    links: Sequence[Cable],
+    brokers: Mapping[str, LabBroker],
+    secret: str,
 ) -> dict[str, Any]:
-    index = topology.areas.index(area)
+    index = topology.areas.index(area) + len(topology.areas) * area.instance_names.index(instance)
     config: dict[str, Any] = {
         "area": area.name,
-        "instance": f"{area.name}-1",
+        "instance": instance,
         "secret": secret,
         "state_dir": "state",
         "api": {"listen": f"127.0.0.1:{_FIRST_API_PORT + index}"},
@@ -115,6 +125,8 @@ def configure(
         config["parent"] = area.parent
     if dpids := {switch.name: switch.dpid for switch in topology.switches if switch.area == area.name}:
         config["openflow"] = {"listen": f"127.0.0.1:{_FIRST_OPENFLOW_PORT + index}"}
+        if any(area.name in other.adopters for other in topology.areas):
+            config["openflow"]["adopt"] = f"127.0.0.1:{_FIRST_ADOPTION_PORT + index}"
     ports = [
         {"switch": dpids[end.node], "port": end.port, "cost": link.cost}
         | ({"capacity": link.rate} if link.rate else {})

@@ -56,8 +56,8 @@ class Network:
         ]
         """The cables of the topology's links, in their order."""
 
-    def build(self, controllers: Mapping[str, Address], hosts: Sequence[HostSpec]) -> None:
-        """`controllers` gives each area's OpenFlow address."""
+    def build(self, controllers: Mapping[str, Sequence[Address]], hosts: Sequence[HostSpec]) -> None:
+        """`controllers` gives the addresses that each area's switches connect to."""
         self._sandbox.call(holder.set_sysctls, None, _NO_IPV6 | _PLAIN_BRIDGES)
         self.ovs.start()
         bridges = [

@@ -58,12 +58,13 @@ class OpenVSwitch:
             *(self.controller_commands(name, controller) if controller else ()),
         ]
 
-    def controller_commands(self, bridge: str, target: str) -> list[str]:
-        return [
-            *("--", "set", "bridge", bridge, f"controller=@c{bridge}"),
-            *("--", f"--id=@c{bridge}", "create", "controller", f"target={json.dumps(target)}"),
-            *("connection_mode=out-of-band", "max_backoff=1000"),  # The least that Open vSwitch accepts.
-        ]
+    def controller_commands(self, bridge: str, *targets: str) -> list[str]:
+        rows = {f"@c{number}{bridge}": target for number, target in enumerate(targets)}
+        commands = ["--", "set", "bridge", bridge, f"controller={','.join(rows)}"]
+        for row, target in rows.items():
+            commands += ["--", f"--id={row}", "create", "controller", f"target={json.dumps(target)}"]
+            commands += ["connection_mode=out-of-band", "max_backoff=1000"]  # The least that it accepts.
+        return commands
 
     def port_commands(self, bridge: str, number: int, interface: str) -> list[str]:
         return [

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from subprocess import CompletedProcess
@@ -10,7 +11,7 @@ from typing import Any, Literal, Self
 from disco_agents.lab.brokers import LabBroker
 from disco_agents.lab.cables import Cable, End
 from disco_agents.lab.controllers import DISCO, Controller, configure
-from disco_agents.lab.errors import LabError
+from disco_agents.lab.errors import LabError, Unmet
 from disco_agents.lab.network import Network, look_up
 from disco_agents.lab.sandbox import Sandbox
 from disco_agents.lab.traffic import Traffic
@@ -37,7 +38,9 @@ class Lab(Traffic):
     ) -> None:
         super().__init__(mtu)
         self.topology = topology
+        self.instances: dict[str, Controller] = {}
         self.controllers: dict[str, Controller] = {}
+        """Each area's first instance."""
         self._brokers: dict[str, LabBroker] = {}
         self._broker_layout = brokers
         self._start_controllers = start_controllers
@@ -55,8 +58,25 @@ class Lab(Traffic):
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
-    def controller(self, area: str) -> Controller:
-        return look_up("area", area, self.controllers)
+    def controller(self, name: str) -> Controller:
+        """An instance, or an area's first."""
+        return look_up(
+            "area", name, self.instances | self.controllers if name in self.instances else self.controllers
+        )
+
+    def instances_of(self, area: str) -> list[Controller]:
+        return [each for each in self.instances.values() if each.config["area"] == area]
+
+    def leader(self, area: str) -> Controller:
+        """Raises Unmet if no instance says that it leads."""
+        for instance in self.instances_of(area):
+            with suppress(Unmet):
+                if instance.running and not instance.frozen and not instance.show("status")["standby"]:
+                    return instance
+        raise Unmet(f"no instance leads area {area}")
+
+    def _spokesman(self, name: str) -> Controller:
+        return self.leader(name) if len(self.instances_of(name)) > 1 else self.controller(name)
 
     def broker(self, area: str | None = None) -> LabBroker:
         """The broker that an area (by default the first) uses."""
@@ -65,16 +85,17 @@ class Lab(Traffic):
     def start_controllers(self, *areas: str) -> None:
         """Starts these (by default all) side by side, and returns when their APIs answer."""
         for wait in (False, True):
-            for area in areas or self.controllers:
-                self.controller(area).start(wait)
+            for name in areas or self.controllers:
+                for instance in self.instances_of(name) or [self.controller(name)]:
+                    instance.start(wait)
 
     def show(self, area: str, what: str) -> Any:
-        return self.controller(area).show(what)
+        return self._spokesman(area).show(what)
 
     def disco(self, area: str, *arguments: object, check: bool = True) -> CompletedProcess[str]:
         """Runs the `disco` command against an area's controller."""
         return self.sandbox.run(
-            [*DISCO, *arguments], env={"DISCO_API": self.controller(area).api}, check=check
+            [*DISCO, *arguments], env={"DISCO_API": self._spokesman(area).api}, check=check
         )
 
     def place(self, name: str) -> tuple[str | None, dict[str, str]]:
@@ -88,7 +109,10 @@ class Lab(Traffic):
         return self.network.ovs.ofctl(self.network.device(switch), command, *arguments, stdin=stdin)
 
     def logs(self) -> dict[str, str]:
-        return {area: controller.log for area, controller in self.controllers.items()}
+        return {
+            name if len(self.instances_of(each.config["area"])) > 1 else each.config["area"]: each.log
+            for name, each in self.instances.items()
+        }
 
     def cable(self, a: str, b: str | None = None, index: int = 0) -> Cable:
         """The cable between two nodes, or the one of a host. `index` chooses among parallel ones."""
@@ -168,14 +192,21 @@ class Lab(Traffic):
             self._cleanup.callback(self.network.close)
         self._boot_brokers()
         directory, secret = self.sandbox.new_path("controllers"), secrets.token_urlsafe(24)
-        for index, area in enumerate(self.topology.areas):
-            config = configure(self.topology, area, self.network.links, self._brokers, secret)
-            self.controllers[area.name] = Controller(self.sandbox, directory / str(index), config)
-            self._cleanup.callback(self.controllers[area.name].kill)
+        for area in self.topology.areas:
+            for name in area.instance_names:
+                config = configure(self.topology, area, name, self.network.links, self._brokers, secret)
+                instance = Controller(self.sandbox, directory / str(len(self.instances)), config)
+                self.instances[name] = instance
+                self.controllers.setdefault(area.name, instance)
+                self._cleanup.callback(instance.kill)
         targets = {
-            area: parse_address(controller.config["openflow"]["listen"])
-            for area, controller in self.controllers.items()
-            if "openflow" in controller.config
+            area.name: [
+                parse_address(instance.config["openflow"]["listen" if name == area.name else "adopt"])
+                for name in (area.name, *area.adopters)
+                for instance in self.instances_of(name)
+                if "openflow" in instance.config
+            ]
+            for area in self.topology.areas
         }
         hosts = [_without_ipv6(host) if host.name in self._silent else host for host in self.topology.hosts]
         self.network.build(targets, hosts)

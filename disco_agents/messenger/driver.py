@@ -45,6 +45,12 @@ class Driver(ABC):
     problem: str | None = None
     """Why the driver is not fully working, in one line with the remedy."""
 
+    standby: bool = False
+
+    def stand_by(self, standby: bool) -> None:
+        """A standby shares its area's broker, and must leave the leader's pairings alone, also at `stop`."""
+        self.standby = standby
+
     @abstractmethod
     async def start(self, receive: Callable[[str, bytes], None], ready: Callable[[], None]) -> None:
         """Returns at once and connects in the background.

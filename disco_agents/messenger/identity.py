@@ -70,6 +70,17 @@ class Identity:
             self.epoch = f"{count + 1:016x}{self.nonce}"
             self._jumped()
 
+    def succeed(self, epoch: str) -> None:
+        """We lead the area, so whoever had `epoch` is a predecessor and no twin."""
+        self._rivals.clear()
+        if epoch > self.epoch and (count := int(epoch[:16], 16)) < _LAST_COUNT:
+            self.epoch = f"{count + 1:016x}{self.nonce}"
+            self._jumped()
+
+    def renew(self) -> None:
+        """A standby may be older than any leader that it has not heard."""
+        self.epoch = max(self.epoch, f"{time.time_ns():016x}{self.nonce}")
+
     def problems(self) -> list[str]:
         now = asyncio.get_running_loop().time()
         return [

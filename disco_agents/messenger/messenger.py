@@ -24,6 +24,7 @@ from disco_agents.network.events import Event, NeighbourDown, NeighbourUp
 from disco_agents.schemas.api import NeighbourView
 from disco_agents.schemas.bus import Envelope
 from disco_agents.schemas.config import Address, Config
+from disco_agents.schemas.instances import Presence, StoreCopy
 
 log = logging.getLogger(__name__)
 M = TypeVar("M", bound=BaseModel)
@@ -69,8 +70,10 @@ class Messenger:
         """The areas announced as up, and whether as our children."""
         self._timer: asyncio.TimerHandle | None = None
         self._parent_silent = 0.0
+        self._reports_neighbours = False
 
     async def start(self) -> None:
+        self._reports_neighbours = not self.driver.standby
         await self._transport.start()
         self._timer = asyncio.get_running_loop().call_later(KEEPALIVE_PERIOD, self._tick, 1)
 
@@ -115,6 +118,46 @@ class Messenger:
         """The text of a BusError that `handler` raises reaches the caller."""
         return self._requests.serve(name, model, handler)
 
+    def tell_instances(self, news: Presence | StoreCopy) -> None:
+        kind = "presence" if isinstance(news, Presence) else "store"
+        self._transport.send_to_instances(kind, news.model_dump_json(exclude_defaults=True).encode())
+
+    def hear_instances(
+        self, present: Callable[[Presence, str], None], copied: Callable[[StoreCopy], None]
+    ) -> None:
+        """Reports what our area's instances tell, this one included. A presence comes with its epoch."""
+
+        def hear(envelope: Envelope) -> None:
+            if envelope.kind == "presence":
+                present(wire.parse(Presence, envelope.body), envelope.epoch)
+            else:
+                copied(wire.parse(StoreCopy, envelope.body))
+
+        self._transport.from_instances = hear
+
+    def succeed(self, epoch: str) -> None:
+        """Speaks for the area from now on, above the epoch of its last leader."""
+        if self.driver.standby:
+            self._identity.renew()
+            self._identity.succeed(epoch)
+            self.driver.stand_by(False)
+            self._transport.resume()
+        else:
+            self._identity.succeed(epoch)
+
+    def fall_silent(self) -> None:
+        self.driver.stand_by(True)
+
+    def report_neighbours(self) -> None:
+        """A standby holds this news back until its agents run."""
+        self._reports_neighbours = True
+        self._changed()
+
+    def quiet(self, area: str) -> bool:
+        """It has missed a keep-alive: an earlier sign than `alive`, and a weaker one."""
+        contact = self._transport.contacts.get(area)
+        return contact is None or contact.left or contact.silent_periods > 1
+
     def set_neighbours(self, neighbours: Mapping[str, Neighbour]) -> None:
         """Names all the areas that we have peering links with."""
         self._transport.set_neighbours({a: n for a, n in neighbours.items() if a != self.config.area})
@@ -146,7 +189,7 @@ class Messenger:
         if self.in_parent_cycle:
             chain = " -> ".join([self.config.area, *self._transport.contacts.ancestors()])
             problems.append(f"the parents form a cycle: {chain}. Remove `parent` from the top node")
-        if self._parent_silent >= _PARENT_PATIENCE:
+        if self._parent_silent >= _PARENT_PATIENCE and not self.driver.standby:
             federated = self.config.messenger.federation
             where = (
                 "it has the same secret, and list its broker in `messenger.federation.peers`"
@@ -184,7 +227,7 @@ class Messenger:
         self.records.announce()
 
     def _changed(self) -> None:
-        if self._transport.running:
+        if self._transport.running and self._reports_neighbours:
             self._review.trigger()
 
     def _review_neighbours(self) -> None:
@@ -199,6 +242,8 @@ class Messenger:
                 self._emit(NeighbourUp(area))
 
     def _deliver(self, envelope: Envelope) -> None:
+        if self.driver.standby and envelope.kind not in ("records", "digest"):
+            return
         if receiver := self._receivers.get(envelope.kind):
             receiver(envelope)
         else:

@@ -100,6 +100,15 @@ class Records:
             area: not self._transport.alive(area) for area in sorted(replicas) if replicas[area].position[0]
         }
 
+    @property
+    def behind(self) -> bool:
+        return any(copy.behind for each in self._followed.values() for copy in each.replicas.values())
+
+    def refresh(self) -> None:
+        """Asks every owner for a snapshot, which our area's standbys overhear."""
+        for scope in self._followed:
+            self._ask_all(scope, {})
+
     # The rest is called by the messenger.
 
     @property
@@ -224,11 +233,14 @@ class Records:
         for stream in self._streams.values():
             stream.send_digest(periodic=False)
         for scope, followed in self._followed.items():
-            body = self._sync(scope, followed.replicas)
-            if not scope.startswith("down."):
-                self._transport.send("sync", f"sync.{scope}", body)
-            elif parent := self._transport.config.parent:
-                self._transport.send_to(parent, "sync", body)
+            self._ask_all(scope, followed.replicas)
+
+    def _ask_all(self, scope: str, have: Mapping[str, Replica]) -> None:
+        body = self._sync(scope, have)
+        if not scope.startswith("down."):
+            self._transport.send("sync", f"sync.{scope}", body)
+        elif parent := self._transport.config.parent:
+            self._transport.send_to(parent, "sync", body)
 
     def _unfollow(self, scope: str) -> None:
         for timer in self._followed.pop(scope).repairs.values():

@@ -81,6 +81,10 @@ class RelayTransport(Transport):
         raw = wire.compress(self._encode(kind, topic, body, to, periodic))
         self._forward(raw, self.config.area, kind, topic, to, periodic, came_from=None)
 
+    def resume(self) -> None:
+        self._review_links()
+        super().resume()
+
     def set_neighbours(self, neighbours: Mapping[str, Neighbour]) -> None:
         gone = [area for area in self.neighbours if area not in neighbours]
         super().set_neighbours(neighbours)
@@ -121,7 +125,7 @@ class RelayTransport(Transport):
         self._review.trigger()
 
     def _introduce(self) -> None:
-        if self.driver.connected:
+        if self.driver.connected and not self.driver.standby:
             for peer in self._pairings.due_introductions(self._mesh.routes.adjacent):
                 raw = self._for_link(peer.area, "hello", wire.dump(self._pairings.hello(peer.area)))
                 self.driver.introduce(peer, raw)
@@ -256,6 +260,8 @@ class RelayTransport(Transport):
             self._transmit(area, kind, self._for_link(area, kind, body))
 
     def _transmit(self, area: str, label: str, raw: bytes) -> None:
+        if self.driver.standby:
+            return
         self.driver.send(link_topic(area, self.config.area), raw)
         if area != self.config.area:
             self._count(area, label, len(raw))

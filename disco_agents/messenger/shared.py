@@ -41,7 +41,7 @@ class SharedTransport(Transport):
         return contact.epoch if (contact := self.contacts.get(area)) else None
 
     def send(self, kind: str, topic: str, body: bytes, to: str | None = None, periodic: bool = False) -> None:
-        if self.running:
+        if self.running and not self.driver.standby:
             self.driver.send(topic, self._encode(kind, topic, body, to, periodic))
 
     def _wanted(self) -> list[str]:

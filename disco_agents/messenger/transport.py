@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from disco_agents.messenger import wire
-from disco_agents.messenger.driver import Driver, topic_word
+from disco_agents.messenger.driver import Driver, link_topic, topic_word
 from disco_agents.messenger.duplicates import Duplicates
 from disco_agents.messenger.identity import Identity, nonce_of
 from disco_agents.messenger.neighbours import Contacts, Neighbour
@@ -17,6 +17,8 @@ from disco_agents.schemas.bus import VERSION, Envelope, KeepAlive
 from disco_agents.schemas.config import Config
 
 log = logging.getLogger(__name__)
+
+INSTANCE_KINDS = ("presence", "store")
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +46,7 @@ class Transport(ABC):
         self.followed: list[str] = []
         self.traffic: Counter[tuple[str, str]] = Counter()
         self.running = False
+        self.from_instances: Callable[[Envelope], None] = lambda _: None
         self._listener = listener
         self._duplicates = Duplicates()
         self._ids = itertools.count()
@@ -83,6 +86,14 @@ class Transport(ABC):
     def send_to(self, area: str, kind: str, body: bytes) -> None:
         self.send(kind, direct_topic(area, kind, self.config.area), body, area)
 
+    def send_to_instances(self, kind: str, body: bytes) -> None:
+        """To those of our own area, ourselves included. It is all that a standby sends."""
+        area = self.config.area
+        topic = direct_topic(area, kind, area)
+        if self.running and self.driver.connected:
+            route = link_topic(area, area) if self.config.messenger.federation else topic
+            self.driver.send(route, self._encode(kind, topic, body, area))
+
     async def start(self) -> None:
         self.running = True
         await self.driver.start(self._receive, self._driver_ready)
@@ -92,6 +103,11 @@ class Transport(ABC):
             self.send("leave", f"{GENERAL}.leave.{topic_word(self.config.area)}", b"{}")
         self.running = False
         await self.driver.stop()
+
+    def resume(self) -> None:
+        """Makes up for what a standby has not sent."""
+        self._keep_alive(dict.fromkeys(self._kept_alive()), ask=True)
+        self._driver_ready()
 
     def set_neighbours(self, neighbours: Mapping[str, Neighbour]) -> None:
         new = [area for area in neighbours if area not in self.neighbours]
@@ -171,7 +187,9 @@ class Transport(ABC):
             log.debug("dropped a message on %r: %s", topic, error)
 
     def _from_own_area(self, envelope: Envelope) -> None:
-        if nonce_of(envelope.epoch) == self.identity.nonce:
+        if envelope.kind in INSTANCE_KINDS:
+            self.from_instances(envelope)
+        if nonce_of(envelope.epoch) == self.identity.nonce or self.driver.standby:
             return
         if envelope.kind == "keepalive":
             self.identity.heard(envelope.epoch, wire.parse(KeepAlive, envelope.body).instance)

@@ -251,6 +251,13 @@ def packet_out(frame: bytes, actions: Sequence[Action], in_port: int) -> bytes:
     return message(ofp.OFPT_PACKET_OUT, head + packed + frame)
 
 
+def role_request(role: int, generation: int) -> bytes:
+    return message(ofp.OFPT_ROLE_REQUEST, struct.pack("!I4xQ", role, generation % 2**64))
+
+
+SLAVE_EVENTS = message(ofp.OFPT_SET_ASYNC, struct.pack("!6I", 0b11, 0b10, 0b111, 0b111, 0b1111, 0))
+"""The defaults, except that a slave also gets the frames that an action sends to the controller."""
+SLAVE_ERROR = _TYPE_AND_LENGTH.pack(ofp.OFPET_BAD_REQUEST, ofp.OFPBRC_IS_SLAVE)
 RULES_REQUEST = _multipart(
     ofp.OFPMP_FLOW,
     struct.pack("!B3xII4xQQ", ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY, COOKIE_MARK, COOKIE_MASK)
@@ -375,6 +382,10 @@ def read_description(part: bytes) -> str:
 
 def read_table_count(features: bytes) -> int:
     return int(struct.unpack_from("!12xB", features)[0])
+
+
+def read_generation(role_reply: bytes) -> int:
+    return int(struct.unpack_from("!8xq", role_reply)[0])
 
 
 def read_packet_in(body: bytes) -> tuple[int, int, bytes]:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import random
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,8 +24,10 @@ from disco_agents.openflow.datapath import (
 from disco_agents.openflow.inbox import Inbox
 from disco_agents.openflow.outbox import Outbox
 from disco_agents.openflow.port_table import PortReport, PortTable
+from disco_agents.openflow.probes import PULSE_ADDRESS
 from disco_agents.openflow.programmer import Programmer
-from disco_agents.openflow.rules import Action, Rule, RuleKey
+from disco_agents.openflow.roles import Role
+from disco_agents.openflow.rules import CONTROLLER, Action, Output, Rule, RuleKey
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,8 @@ SILENCE_TICKS = 5
 REPLY_TICKS = 120
 REPLY_BYTES = 64 << 20
 FRAME_BACKLOG = 1 << 20
+REPEAT_LEASE = 4.0
+"""A repeated frame stops when the loop has been stuck for this long."""
 
 _REPLIES = {
     ofp.OFPT_ERROR,
@@ -43,6 +47,7 @@ _REPLIES = {
     ofp.OFPT_FEATURES_REPLY,
     ofp.OFPT_MULTIPART_REPLY,
     ofp.OFPT_BARRIER_REPLY,
+    ofp.OFPT_ROLE_REPLY,
 }
 
 
@@ -72,6 +77,8 @@ class Connection:
 
     def __init__(self, dpid: int, address: str, inbox: Inbox, outbox: Outbox) -> None:
         self.id, self.address = dpid, address
+        self.local_address: tuple[str, int] | None = None
+        self.demoted: Callable[[], None] = lambda: None
         self._port_table = PortTable()
         self.ports = self._port_table.ports
         self._programmer = Programmer(self)
@@ -117,6 +124,17 @@ class Connection:
                 self._outbox.put(codec.packet_out(frame, actions, in_port))
                 return
         self._counters["frames_unsent"] += 1
+
+    def repeat_frame(self, frame: bytes | None, period: float = 0.0) -> None:
+        message = codec.packet_out(frame, (Output(CONTROLLER),), CONTROLLER) if frame else b""
+        self._outbox.repeat(message, period, REPEAT_LEASE)
+
+    async def request_role(self, role: Role, generation: int) -> int | None:
+        if role is Role.SLAVE:
+            self._outbox.put(codec.SLAVE_EVENTS)
+        parts = await self.ask(codec.role_request(role, generation), optional=True)
+        with self._parsing():
+            return codec.read_generation(parts[0]) if parts else None
 
     async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
         self._deleted.update((rule.key, self._ticks) for rule in delete)
@@ -165,6 +183,8 @@ class Connection:
 
     def take(self, kind: int, xid: int, body: bytes) -> bool:
         """Sees every message from the switch. Returns whether it concerns no other application."""
+        if refused := kind == ofp.OFPT_ERROR and body.startswith(codec.SLAVE_ERROR):
+            self._inbox.post(lambda: self.demoted(), source=self)
         if kind in _REPLIES and xid in self._awaited:
             self._inbox.post(partial(self._on_reply, kind, xid, body))
             return True
@@ -172,6 +192,7 @@ class Connection:
             if kind == ofp.OFPT_PACKET_IN:
                 port, cookie, frame = codec.read_packet_in(body)
                 self._inbox.post(partial(self._on_frame, port, cookie, frame), source=(self, port, cookie))
+                return port == CONTROLLER and frame.startswith(PULSE_ADDRESS)
             elif kind == ofp.OFPT_PORT_STATUS:
                 self._inbox.post(partial(self._on_port, codec.read_port_status(body)))
             elif kind == ofp.OFPT_FLOW_REMOVED and (key := codec.read_removed(body)):
@@ -179,7 +200,7 @@ class Connection:
                 return True
         except codec.MALFORMED as error:
             self._inbox.post(partial(self.close, f"sent a malformed message ({error})"))
-        return False
+        return refused
 
     async def _serve(self, listener: SwitchListener) -> None:
         """Announces the switch once its ports are known, and then keeps asking whether it is there."""
@@ -205,6 +226,7 @@ class Connection:
         while True:
             await asyncio.sleep(TICK)
             self._ticks += 1
+            self._outbox.renew(REPEAT_LEASE)
             recent = self._ticks - SILENCE_TICKS
             self._deleted = {key: tick for key, tick in self._deleted.items() if tick >= recent}
             # Switches answer in order: an echo may wait behind a long reply, as long as that goes on.

@@ -17,7 +17,7 @@ from disco_agents.openflow.flaps import Flaps
 from disco_agents.openflow.port_watch import PortWatch, Verdict
 from disco_agents.openflow.rules import CONTROLLER, Output
 from disco_agents.routing.interior import End
-from disco_agents.schemas.config import Config
+from disco_agents.schemas.config import Config, PortConfig
 
 _ECHO_PERIOD = 0.5
 _RETRY_PERIOD = 0.1
@@ -48,6 +48,11 @@ class Discovery:
         for timer in (*self._timers.values(), self._publishing):
             if timer:
                 timer.cancel()
+
+    def set_costs(self, dpid: int, costs: Mapping[int, int]) -> None:
+        """For an adopted switch, by port. Our own configuration wins."""
+        for port, cost in costs.items():
+            self._settings.setdefault((dpid, port), PortConfig(switch=dpid, port=port, cost=cost))
 
     def labels(self) -> dict[int, int]:
         return {dpid: switch.label for dpid, switch in self._switches.items()}

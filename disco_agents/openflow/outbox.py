@@ -1,6 +1,7 @@
 """Carries messages from the node's loop to an os-ken datapath, whose `send` may block."""
 
 import socket
+import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +20,8 @@ class Outbox:
         self._bell, self._ear = socket.socketpair()
         self._bell.setblocking(False)
         self._rung = self._closed = False
+        self._repeated = b"", 0.0
+        self._lease_end = 0.0
 
     @property
     def backlog(self) -> int:
@@ -28,6 +31,16 @@ class Outbox:
         if not self._closed:
             self._bytes_put += len(buffer)
             self._buffers.append(buffer)
+            self._ring()
+
+    def repeat(self, buffer: bytes, period: float, lease: float) -> None:
+        """The runner sends it by itself, until it is replaced or its lease ends."""
+        self._repeated = buffer, period
+        self.renew(lease)
+
+    def renew(self, lease: float) -> None:
+        self._lease_end = time.monotonic() + lease
+        if self._repeated[0]:
             self._ring()
 
     def close(self) -> None:
@@ -42,10 +55,19 @@ class Outbox:
 
     def run(self, send: Callable[[bytes], object]) -> None:
         """Hands all that waits to `send` as one buffer, again and again, until closed."""
+        repeated_at, wait = float("-inf"), None
         with self._bell, self._ear:
             while not self._closed:
-                self._ear.recv(16)
+                self._ear.settimeout(wait)
+                with suppress(TimeoutError):
+                    self._ear.recv(16)
                 self._rung = False
+                (repeated, period), now, wait = self._repeated, time.monotonic(), None
+                if repeated and now < self._lease_end:
+                    if now >= repeated_at + period:
+                        repeated_at = now
+                        send(repeated)
+                    wait = max(0.001, repeated_at + period - now)
                 if buffer := b"".join([self._buffers.popleft() for _ in range(len(self._buffers))]):
                     send(buffer)
                     self._bytes_sent += len(buffer)

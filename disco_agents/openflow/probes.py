@@ -11,6 +11,7 @@ from disco_agents.network.ports import PortId
 PORT_PREFIX = bytes.fromhex("0ed15c")
 ECHO_ADDRESS = bytes.fromhex("0fd15c000002")
 REFLECTED_ADDRESS = bytes.fromhex("0fd15c000003")
+PULSE_ADDRESS = bytes.fromhex("0fd15c000004")
 
 
 def port_address(port: PortId) -> bytes:

@@ -18,7 +18,7 @@ from disco_agents.openflow.learning import Learning
 from disco_agents.openflow.pipeline import LAST_LABEL
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.recovery import Inheritance, Recovery
-from disco_agents.openflow.rules import CONTROLLER, Cause, Output, cause_of, detail_of
+from disco_agents.openflow.rules import CONTROLLER, Cause, Output, Rule, cause_of, detail_of
 from disco_agents.openflow.slow_path import SlowPath
 from disco_agents.routing.interior import End
 from disco_agents.schemas.config import Config
@@ -56,6 +56,7 @@ class Switches:
         self._away: dict[int, asyncio.Handle] = {}
         self._linked_until: dict[int, float] = {}
         """When each switch lost its last interior link; infinite while it has one."""
+        self._cleared: dict[int, list[Rule]] = {}
         self._clashes: dict[int, tuple[float, str]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopped = self.announced = self.recovering = False
@@ -113,6 +114,19 @@ class Switches:
             self.reconciler.detach(dpid)
             self._away[dpid] = self._loop.call_later(_AWAY_LIMIT, self._forget, dpid)
             self.discovery.switch_away(dpid)
+
+    async def clear(self, datapath: Datapath) -> None:
+        """Removes another area's rules, whose labels mean something else here, before `connected`."""
+        rules = [entry.rule for entry in await datapath.read_rules()]
+        await datapath.write((), rules)
+        self._cleared[datapath.id] = rules
+
+    def give_up(self, datapath: Datapath) -> None:
+        """The switch has gone to another area."""
+        self.disconnected(datapath)
+        if away := self._away.get(datapath.id):
+            away.cancel()
+            self._forget(datapath.id)
 
     def port_changed(self, datapath: Datapath, number: int) -> None:
         if self._serves(datapath):
@@ -187,9 +201,12 @@ class Switches:
         returning = self._away.pop(dpid, None)
         if returning:
             returning.cancel()
-        self.discovery.switch_up(
-            dpid, Switch(label, features.failover, meters=features.meters), {} if returning else legacy.links
-        )
+        cleared = self._cleared.pop(dpid, ())
+        links = Inheritance.read(cleared).links if cleared else {} if returning else legacy.links
+        self.discovery.switch_up(dpid, Switch(label, features.failover, meters=features.meters), links)
+        for host in host_rules.read_hosts(self._network.area, dpid, cleared):
+            # As a move, so that it wins over the claim of the area that had the switch.
+            self.learning.restore(host.model_copy(update={"mobility": host.mobility + 1}))
         if legacy.label and not returning:
             self._recovery.inherited[dpid] = legacy
             self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, rules)

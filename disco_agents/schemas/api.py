@@ -19,6 +19,15 @@ class StatusView(BaseModel):
     neighbours: int
     problems: list[str]
     counters: dict[str, int]
+    standby: bool = False
+    leader: str | None = None
+    standbys: list[str] = []
+    """Other than this instance."""
+    drained: bool = False
+    adopters: list[str] = []
+    """The areas that would adopt this one."""
+    adopted: list[int] = []
+    """Other areas' switches that this one controls now."""
 
 
 class AreaView(BaseModel):

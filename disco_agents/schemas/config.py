@@ -62,8 +62,16 @@ class OpenFlowTls(Section):
 
 class OpenFlowConfig(Section):
     listen: HostAndPort = Address("127.0.0.1", 6653)
+    adopt: HostAndPort | None = None
+    """Where other areas' switches connect, to be adopted if their area has no instance left."""
     tls: OpenFlowTls | None = None
     rule_budget: Annotated[Integer, Field(ge=0)] = 2000
+
+    @model_validator(mode="after")
+    def _ports_differ(self) -> Self:
+        if self.adopt and self.adopt.port in (0, self.listen.port):
+            raise InvalidKey("this needs a port of its own. Choose another", "adopt")
+        return self
 
 
 class BrokerTls(Section):

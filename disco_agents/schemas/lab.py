@@ -47,6 +47,8 @@ class Area(Entry):
     switches: tuple[Name, ...] = ()
     parent: Annotated[AreaName | None, Kind.AREA] = None
     config: dict[str, Any] = Field(default_factory=dict)
+    instances: Annotated[Integer, Field(ge=1, le=9)] = 1
+    adopters: Annotated[tuple[AreaName, ...], Kind.AREA] = ()
 
     @field_validator("config")
     @classmethod
@@ -111,7 +113,10 @@ class LabFile(Section):
                 HostSpec(name, host.at, host.mac or default.mac, host.addresses or default.addresses)
             )
         return Topology(
-            areas=tuple(AreaSpec(name, area.parent, area.config) for name, area in self.areas.items()),
+            areas=tuple(
+                AreaSpec(name, area.parent, area.config, area.instances, area.adopters)
+                for name, area in self.areas.items()
+            ),
             switches=tuple(SwitchSpec(name, area, dpid) for dpid, (name, area) in enumerate(switches, 1)),
             links=tuple(
                 LinkSpec(*link.between, link.cost, link.rate, link.delay, link.bfd) for link in self.links
@@ -124,6 +129,7 @@ class LabFile(Section):
     def _is_consistent(self) -> Self:
         self._check_names()
         self._check_parents()
+        self._check_adopters()
         for index, link in enumerate(self.links):
             if link.bfd and set(link.between) & set(self.bridges):
                 raise InvalidKey("BFD needs a switch at each end. Remove it", "links", index, "bfd")
@@ -171,6 +177,13 @@ class LabFile(Section):
                 if above == name:
                     raise InvalidKey("the parents form a cycle. Remove one", "areas", name, "parent")
                 above = above and self.areas[above].parent
+
+    def _check_adopters(self) -> None:
+        for name, area in self.areas.items():
+            for adopter in area.adopters:
+                if adopter == name or not self.areas[adopter].switches:
+                    problem = f"`{adopter}` cannot adopt it. Name another area that has switches"
+                    raise InvalidKey(problem, "areas", name, "adopters")
 
     def _check_step(self, action: Entry, location: Location) -> None:
         if isinstance(action, OnLink):

@@ -12,6 +12,13 @@ class AreaSpec:
     parent: str | None = None
     config: dict[str, Any] = field(default_factory=dict)
     """Merged over the node configuration that the builder generates."""
+    instances: int = 1
+    adopters: tuple[str, ...] = ()
+    """The areas that this one's switches are also connected to."""
+
+    @property
+    def instance_names(self) -> list[str]:
+        return [f"{self.name[:60]}-{number}" for number in range(1, self.instances + 1)]
 
 
 @dataclass(frozen=True)

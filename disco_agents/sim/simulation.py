@@ -1,10 +1,12 @@
 """Real nodes in charge of a simulated data plane."""
 
 import asyncio
+from functools import partial
 from itertools import permutations
 from typing import Any, Self
 
 from disco_agents.drivers.memory import MemoryBus, MemoryDriver
+from disco_agents.instance.instance import Instance
 from disco_agents.lab.overrides import with_overrides
 from disco_agents.node import Node
 from disco_agents.schemas.config import Config
@@ -32,11 +34,12 @@ class Simulation(Fabric):
     def __init__(self, topology: Topology, seed: int = 0, federation: bool = False, **bus_options: float):
         super().__init__(topology)
         self.bus = MemoryBus(seed, **bus_options)
-        self.nodes: dict[str, Node] = {}
-        """The running ones, frozen or not, by area."""
+        self.instances: dict[str, Instance] = {}
+        """The running ones, frozen or not."""
         self._federation = federation
         self._areas = {area.name: area for area in topology.areas}
-        self._hosting: dict[str, tuple[Process, MemoryDriver, asyncio.Task[None]]] = {}
+        self._area_of = {name: area.name for area in topology.areas for name in area.instance_names}
+        self._hosting: dict[str, tuple[Process, asyncio.Task[None]]] = {}
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -46,55 +49,72 @@ class Simulation(Fabric):
     async def __aexit__(self, *_: object) -> None:
         await self.stop()
 
+    @property
+    def nodes(self) -> dict[str, Node]:
+        """By area: the node of the leader, frozen or not, or else of a standby."""
+        running = dict.fromkeys(self._area_of[name] for name in self.instances)
+        return {area: self.instances[self._running(area)].node for area in running}
+
+    def leader(self, area: str) -> str | None:
+        """Of two that believe so, the one that is not frozen."""
+        leaders = [name for name in self._instances_of(area) if self.instances[name].leads]
+        return min(leaders, key=lambda name: self._hosting[name][0].frozen, default=None)
+
     async def start(self) -> None:
-        """Starts each node that is not running, and does not wait for it to find anything."""
-        for area in self._areas:
-            if area not in self.nodes:
-                await self.start_node(area)
+        """Starts each instance that is not running, and does not wait for it to find anything."""
+        for name in self._area_of:
+            if name not in self.instances:
+                await self.start_node(name)
 
     async def stop(self) -> None:
-        for area in list(self.nodes):
-            await self.kill_node(area)
+        for name in list(self.instances):
+            await self.kill_node(name)
 
-    async def start_node(self, area: str) -> Node:
-        """A new node, which remembers nothing of an earlier one."""
-        if area in self.nodes:
-            raise ValueError(f"the node of area {area} is running; stop or kill it first")
-        process, driver = Process(), MemoryDriver(self.config(area), self.bus)
+    async def start_node(self, name: str) -> Node:
+        """Starts an instance, or an area's first stopped one. It remembers nothing of an earlier run."""
+        names = self._areas[name].instance_names if name in self._areas else [name]
+        if not (stopped := [each for each in names if each not in self.instances]):
+            raise ValueError(f"{name} is running; stop or kill it first")
+        name, process = stopped[0], Process()
+        config = self.config(self._area_of[name]).model_copy(update={"instance": name})
 
-        async def boot() -> Node:
-            node = Node(driver.config, driver)
-            await node.start()
-            return node
+        async def boot() -> Instance:
+            instance = Instance(config, partial(MemoryDriver, bus=self.bus), self._knock)
+            await instance.start()
+            return instance
 
-        node = self.nodes[area] = await process.spawn(boot())
-        self._hosting[area] = process, driver, asyncio.create_task(self._dial(area, node, process))
-        return node
+        instance = self.instances[name] = await process.spawn(boot())
+        self._hosting[name] = process, asyncio.create_task(self._dial(name, instance, process))
+        return instance.node
 
-    async def stop_node(self, area: str, *, graceful: bool = True) -> None:
-        node = self.nodes.pop(area)
-        process, driver, dialler = self._hosting.pop(area)
+    async def stop_node(self, name: str, *, graceful: bool = True) -> None:
+        """Here and below, an area's name stands for its leader."""
+        name = self._running(name)
+        instance = self.instances.pop(name)
+        process, dialler = self._hosting.pop(name)
         dialler.cancel()
         if not graceful:
             # Cut off first, so that nothing that it does while it winds down has any effect.
-            self._hang_up(area)
-            await driver.stop()
+            self._hang_up(process)
+            await instance.node.messenger.driver.stop()
         process.thaw()
-        await process.spawn(node.stop(graceful=graceful))
-        self._hang_up(area)
+        await process.spawn(instance.stop(graceful=graceful))
+        self._hang_up(process)
 
-    async def kill_node(self, area: str) -> None:
-        await self.stop_node(area, graceful=False)
+    async def kill_node(self, name: str) -> None:
+        await self.stop_node(name, graceful=False)
 
-    def freeze(self, area: str) -> None:
-        """As SIGSTOP: the node's connections stay open, and what comes for it waits."""
-        self._hosting[area][0].freeze()
+    def freeze(self, name: str) -> None:
+        """As SIGSTOP: the instance's connections stay open, and what comes for it waits."""
+        self._hosting[self._running(name)][0].freeze()
 
-    def frozen(self, area: str) -> bool:
-        return self._hosting[area][0].frozen
+    def frozen(self, name: str) -> bool:
+        return self._hosting[self._running(name)][0].frozen
 
-    def thaw(self, area: str) -> None:
-        self._hosting[area][0].thaw()
+    def thaw(self, name: str) -> None:
+        """An instance, or all of an area's."""
+        for each in self._instances_of(name) or [name]:
+            self._hosting[each][0].thaw()
 
     async def converge(self, quiet: float = 1.0, timeout: float = 60.0) -> None:
         """Waits for the network to rest, lets new and moved hosts announce themselves, and waits again.
@@ -127,7 +147,7 @@ class Simulation(Fabric):
         spec, switches = self._areas[area], self._switches_of(area)
         settings: dict[str, Any] = {
             "area": area,
-            "instance": f"node{list(self._areas).index(area) + 1}",
+            "instance": spec.instance_names[0],
             "parent": spec.parent,
             "secret": "simulated secret",
             "openflow": {} if switches else None,
@@ -139,6 +159,8 @@ class Simulation(Fabric):
                 if port.cable and port.cable.cost != 1
             ],
         }
+        if switches and any(area in other.adopters for other in self._areas.values()):
+            settings["openflow"] = {"adopt": "127.0.0.1:6654"}
         if self._federation:
             relatives = [a.name for a in self._areas.values() if a.parent == area or a.name == spec.parent]
             settings["messenger"]["federation"] = {
@@ -154,16 +176,28 @@ class Simulation(Fabric):
     def _switches_of(self, area: str) -> list[Switch]:
         return [switch for switch in self.switches.values() if switch.area == area]
 
-    async def _dial(self, area: str, node: Node, process: Process) -> None:
-        while node.switches is not None:
-            for switch in self._switches_of(area):
-                if switch.connection is None and switch.redials and switch.powered:
-                    switch.connect(node.switches, process)
+    def _instances_of(self, area: str) -> list[str]:
+        return [name for name in self.instances if self._area_of[name] == area]
+
+    def _running(self, name: str) -> str:
+        return self.leader(name) or next(iter(self._instances_of(name)), name)
+
+    async def _knock(self, address: tuple[str, int]) -> bool:
+        return address[0] in self.instances
+
+    async def _dial(self, name: str, instance: Instance, process: Process) -> None:
+        area = self._area_of[name]
+        wards = [spec.name for spec in self._areas.values() if area in spec.adopters]
+        while instance.config.openflow:
+            for switch in (switch for each in (area, *wards) for switch in self._switches_of(each)):
+                connected = any(connection.process is process for connection in switch.connections)
+                if not connected and switch.redials and switch.powered:
+                    switch.connect(instance if switch.area == area else instance.foreign, process, (name, 0))
             await asyncio.sleep(_REDIAL_INTERVAL)
 
-    def _hang_up(self, area: str) -> None:
-        for switch in self._switches_of(area):
-            switch.disconnect()
+    def _hang_up(self, process: Process) -> None:
+        for switch in self.switches.values():
+            switch.disconnect(process)
 
     async def _rest(self, quiet: float, timeout: float) -> None:
         clock = self.scheduler.loop.time
@@ -174,7 +208,7 @@ class Simulation(Fabric):
             if written := [name for name, switch in self.switches.items() if switch.writes != writes[name]]:
                 writes |= {name: self.switches[name].writes for name in written}
                 changed, latest = clock(), written
-            busy = [a for a, node in self.nodes.items() if not (node.idle or self._hosting[a][0].frozen)]
+            busy = [n for n, each in self.instances.items() if not (each.idle or self._hosting[n][0].frozen)]
             if not busy and clock() - changed >= quiet:
                 return
             if clock() - began > timeout + quiet:

@@ -16,6 +16,7 @@ from disco_agents.openflow.datapath import (
     SwitchListener,
 )
 from disco_agents.openflow.model import TABLES, FlowTables, Outcome, objection
+from disco_agents.openflow.roles import NO_GENERATION, Role
 from disco_agents.openflow.rules import CONTROLLER, COOKIE_MARK, COOKIE_MASK, Action, Meter, Rule, RuleKey
 from disco_agents.sim.clock import Process
 from disco_agents.sim.wire import Device, Port, Scheduler, Trail
@@ -36,7 +37,10 @@ class Switch(Device):
         """The most rules that it takes."""
         self.control_delay = 0.0005
         """Seconds each way between switch and controller, for connections made from now on."""
-        self.connection: Connection | None = None
+        self.connections: list[Connection] = []
+        self.generation = NO_GENERATION
+        self.role_delay = 0.0
+        """Further seconds that the reply to a role request takes."""
         self.redials = True
         """Whether a simulation connects it again after it has lost its controller."""
         self.writes = 0
@@ -48,14 +52,35 @@ class Switch(Device):
         self._meters: dict[int, tuple[float, float]] = {}
         """By id: the bits that it has in hand, and since when."""
 
-    def connect(self, listener: SwitchListener, process: Process | None = None) -> None:
-        self.disconnect()
-        self.connection = Connection(self, listener, process or Process())
+    @property
+    def master(self) -> "Connection | None":
+        return next((each for each in self.connections if each.role is Role.MASTER), None)
 
-    def disconnect(self) -> None:
-        """The rules stay and keep forwarding."""
-        if self.connection:
-            self.connection.close()
+    def connect(
+        self, listener: SwitchListener, process: Process | None = None, address: tuple[str, int] | None = None
+    ) -> "Connection":
+        connection = Connection(self, listener, process or Process(), address)
+        self.connections.append(connection)
+        for each in self.connections:
+            each.keep_repeating()
+        return connection
+
+    def disconnect(self, process: Process | None = None) -> None:
+        """From one controller, or from all. The rules stay and keep forwarding."""
+        for connection in list(self.connections):
+            if process in (None, connection.process):
+                connection.close()
+
+    def set_role(self, connection: "Connection", role: Role, generation: int) -> int | None:
+        if role in (Role.MASTER, Role.SLAVE):
+            if generation < self.generation:
+                return None
+            self.generation = generation
+        if role is Role.MASTER and (master := self.master):
+            master.role = Role.SLAVE
+        if role is not Role.UNCHANGED:
+            connection.role = role
+        return self.generation
 
     def set_power(self, on: bool) -> None:
         """Without power it forgets its rules, and its cables have no carrier."""
@@ -70,8 +95,9 @@ class Switch(Device):
     def wipe(self) -> None:
         """Deletes every rule behind the controller's back."""
         self.write((), list(self.tables))
-        if self.connection:
-            self.connection.tell(self.connection.listener.rules_removed)
+        for connection in self.connections:
+            if connection.role is not Role.SLAVE:
+                connection.tell(connection.listener.rules_removed)
 
     def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
         self.writes += len(add) + len(delete)
@@ -111,8 +137,8 @@ class Switch(Device):
 
     def carrier_changed(self, port: Port) -> None:
         self.changed(self)
-        if self.connection:
-            self.connection.tell(self.connection.port_changed, _describe(port))
+        for connection in self.connections:
+            connection.tell(connection.port_changed, _describe(port))
 
     def _live(self, number: int) -> bool:
         return number in self.ports and self.ports[number].up
@@ -133,11 +159,14 @@ class Switch(Device):
         for number, frame, sender in outcome.outputs:
             if number in self.ports:
                 self.ports[number].send(frame, trail)
-            elif number == CONTROLLER and (link := self.connection) and link.process.backlog < _MAX_BACKLOG:
+            elif number == CONTROLLER and self.connections:
                 self.packet_ins += 1
-                link.tell(
-                    link.listener.frame_received, in_port, sender.cookie if sender else _NO_COOKIE, frame
-                )
+                self.send_to_controllers(in_port, sender.cookie if sender else _NO_COOKIE, frame)
+
+    def send_to_controllers(self, in_port: int, cookie: int, frame: bytes) -> None:
+        for link in self.connections:
+            if link.process.backlog < _MAX_BACKLOG:
+                link.tell(link.listener.frame_received, in_port, cookie, frame)
 
 
 def _describe(port: Port) -> PortInfo:
@@ -148,8 +177,15 @@ def _describe(port: Port) -> PortInfo:
 class Connection:
     """The `Datapath` that a node sees. Both directions are delayed and keep their order."""
 
-    def __init__(self, switch: Switch, listener: SwitchListener, process: Process) -> None:
+    def __init__(
+        self, switch: Switch, listener: SwitchListener, process: Process, address: tuple[str, int] | None
+    ) -> None:
         self.id = switch.dpid
+        self.local_address = address
+        self.role = Role.EQUAL
+        self.demoted: Callable[[], None] = lambda: None
+        self._repeated: tuple[bytes | None, float] = None, 0.0
+        self._repeats = 0
         self.address = f"simulated:{switch.name}"
         self.ports = {number: _describe(port) for number, port in switch.ports.items()}
         self.listener, self.process = listener, process
@@ -167,11 +203,33 @@ class Connection:
 
     def send_frame(self, frame: bytes, actions: Sequence[Action], in_port: int) -> None:
         if self._open:
-            self._after(self._delay, self._switch.packet_out, frame, tuple(actions), in_port)
+            self._after(self._delay, self._packet_out, frame, tuple(actions), in_port)
+
+    def repeat_frame(self, frame: bytes | None, period: float = 0.0) -> None:
+        self._repeated = frame, period
+        self.keep_repeating()
+
+    def keep_repeating(self) -> None:
+        self._repeats += 1
+        self._after(self._delay, self._repeat, self._repeats)
+
+    async def request_role(self, role: Role, generation: int) -> int | None:
+        answer = await self._ask(
+            lambda: self._switch.set_role(self, role, generation) if self._open else None
+        )
+        if self._switch.role_delay:
+            await asyncio.sleep(self._switch.role_delay)
+        return answer
 
     async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
         rules = tuple(add), tuple(delete)
-        return await self._ask(lambda: self._switch.write(*rules))
+
+        def write() -> list[Refusal]:
+            if self._may_write():
+                return self._switch.write(*rules)
+            return [Refusal(rule, "the controller is a slave") for rule in (*rules[0], *rules[1])]
+
+        return await self._ask(write)
 
     async def read_rules(self) -> list[InstalledRule]:
         return await self._ask(self._switch.read_rules)
@@ -187,12 +245,30 @@ class Connection:
 
     def close(self) -> None:
         if self._open:
-            self._switch.connection = None
+            self._switch.connections.remove(self)
             self.tell(self.listener.disconnected)
 
     @property
     def _open(self) -> bool:
-        return self._switch.connection is self
+        return self in self._switch.connections
+
+    def _may_write(self) -> bool:
+        if self.role is Role.SLAVE:
+            self.tell(lambda _: self.demoted())
+        return self.role is not Role.SLAVE
+
+    def _packet_out(self, frame: bytes, actions: Sequence[Action], in_port: int) -> None:
+        if self._may_write():
+            self._switch.packet_out(frame, actions, in_port)
+
+    def _repeat(self, turn: int) -> None:
+        """Rests while nobody else could hear it or demote us, which spares most simulations the cost."""
+        frame, period = self._repeated
+        alone = len(self._switch.connections) == 1 and self.role is not Role.SLAVE
+        if frame and turn == self._repeats and self._open and not alone:
+            if not self.process.frozen and self._may_write():
+                self._switch.send_to_controllers(CONTROLLER, _NO_COOKIE, frame)
+            self._after(period, self._repeat, turn)
 
     async def _ask(self, question: Callable[[], T]) -> T:
         """As over TCP, a request may take effect although the connection drops before its answer."""

@@ -117,8 +117,7 @@ async def test_a_controller_sees_frames_counters_ports_and_refusals():
     fabric = Fabric(network({"a": "AB"}, "AB"))
     switch, controller = fabric.switches["A"], Recorder()
     switch.capacity = 1
-    switch.connect(controller)
-    datapath = switch.connection
+    datapath = switch.connect(controller)
     punt = Rule(0, 0, (), COOKIE, (Output(CONTROLLER),))
     blind_pop, too_many = Rule(0, 0, (), COOKIE, (PopVlan(),)), Rule(0, 1, match(in_port=9), COOKIE)
     assert [refusal.rule for refusal in await datapath.write([blind_pop, punt, too_many], [])] == [

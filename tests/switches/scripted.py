@@ -6,6 +6,7 @@ import threading
 from contextlib import suppress
 
 HELLO, ERROR, ECHO, FEATURES, PACKET_IN, FLOW_MOD, MULTIPART, BARRIER = 0, 1, 2, 5, 10, 14, 18, 20
+ROLE = 24
 DESCRIPTION, FLOWS, PORT_COUNTERS, PORTS = 0, 1, 4, 13
 
 
@@ -65,7 +66,7 @@ class ScriptedSwitch:
         return self.socket.recv(size, socket.MSG_WAITALL) if size else b""
 
     def _answer(self, kind, xid, body):
-        if kind in (ECHO, BARRIER):
+        if kind in (ECHO, BARRIER, ROLE):
             self.send(message(kind + 1, xid, body))
         elif kind == FEATURES:
             self.send(message(kind + 1, xid, struct.pack("!QIBB2xII", self.dpid, 0, 254, 0, 0, 0)))
