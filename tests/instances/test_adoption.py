@@ -1,0 +1,98 @@
+import asyncio
+
+import pytest
+
+from disco_agents.sim.simulation import Simulation
+from tests.core.support import TIERS, add_host, assert_one_network, losing_nothing, problems
+from tests.instances.support import masters, shaped, status, until
+from tests.sim.support import network, simulated
+
+
+def ring(tiers="flat", **areas):
+    """Area b is a chain between a and c."""
+    topology = network(
+        {"a": "AB", "b": "DEFG", "c": "HI"}, "AB BD DE3 EF FG GH HI IA9", TIERS[tiers], hosts="AEFI"
+    )
+    return shaped(topology, **({"b": {"adopters": ("a", "c")}} | areas))
+
+
+async def prepared(sim):
+    await until(lambda: sim.nodes["b"].report.status().adopters == ["a", "c"], 3)
+    await asyncio.sleep(1.1)
+
+
+@pytest.mark.parametrize(
+    ("fault", "tiers", "federation"),
+    [("kill", "flat", False), ("freeze", "rooter", False), ("kill", "flat", True)],
+)
+@simulated
+async def test_an_orphaned_area_is_split_served_and_handed_back(fault, tiers, federation):
+    async with Simulation(ring(tiers), federation=federation) as sim:
+        await prepared(sim)
+        await assert_one_network(sim)
+        if fault == "kill":
+            await sim.kill_node("b")
+        else:
+            sim.freeze("b")
+        newcomer = add_host(sim, "E")
+        await asyncio.sleep(1.7)
+        assert await sim.ping(newcomer, "hA")
+        assert await sim.ping("hI", newcomer)
+        assert (masters(sim, "D"), masters(sim, "EFG")) == ({"a-1"}, {"c-1"})
+        assert status(sim, "c-1").adopted == [4, 5, 6]
+        await sim.converge()
+        assert [link.cost for link in sim.nodes["a"].report.links() if link.remote.switch == 4] == [3]
+        await assert_one_network(sim)
+
+        if fault == "kill":
+            await sim.start_node("b")
+        else:
+            sim.thaw("b")
+        await asyncio.sleep(2)
+        assert masters(sim, "DEFG") == {"b-1"}
+        assert [switch.dpid for switch in sim.nodes["c"].report.switches()] == [7, 8]
+        await assert_one_network(sim)
+        assert [problems(sim, area) for area in "abc"] == ["", "", ""]
+
+
+@simulated
+async def test_adopted_switches_outlive_their_adopter():
+    async with Simulation(ring(c={"instances": 2})) as sim:
+        await prepared(sim)
+        await sim.kill_node("b")
+        await sim.converge(quiet=2)
+        async with losing_nothing(sim, sim.hosts):
+            await sim.kill_node("c")
+            await sim.converge()
+        assert masters(sim, "EFGHI") == {sim.leader("c")}
+        await sim.kill_node("c")
+        await sim.converge(quiet=2)
+        assert masters(sim, "DEFG") == {"a-1"}
+        await assert_one_network(sim, ["hA", "hE", "hF"])
+
+
+@simulated
+async def test_an_area_with_a_standby_or_without_its_broker_is_not_adopted():
+    async with Simulation(ring(b={"adopters": ("a", "c"), "instances": 2})) as sim:
+        await prepared(sim)
+        async with losing_nothing(sim, sim.hosts):
+            sim.bus.broker_down()
+            await asyncio.sleep(2)
+            sim.freeze("b")
+            await asyncio.sleep(3)
+        assert masters(sim, "DEFG") == {sim.leader("b")}
+
+
+@simulated
+async def test_an_area_that_can_be_adopted_only_in_part_says_so_and_keeps_forwarding():
+    async with Simulation(ring()) as sim:
+        sim.switches["E"].redials = False
+        for connection in list(sim.switches["E"].connections):
+            if connection is not sim.switches["E"].master:
+                connection.close()
+        await asyncio.sleep(3)
+        assert "no other area reaches switch 4" in problems(sim, "b")
+        async with losing_nothing(sim, sim.hosts):
+            await sim.kill_node("b")
+            await asyncio.sleep(4)
+        assert masters(sim, "DEFG") == {None}
