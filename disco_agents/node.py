@@ -105,6 +105,7 @@ class Node:
     async def drain(self, drain: Drain, drained: bool) -> None:
         """Returns when this area's switches have confirmed the new routes."""
         self.drains.set(drain, drained)
+        await self.network.store.mirrored()
         if self.switches:
             self.switches.forwarding.flush()
             await self.switches.reconciler.settled(_CONFIRM_TIMEOUT)

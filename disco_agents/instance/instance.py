@@ -31,7 +31,8 @@ _LONE_PERIOD = 0.5
 _TURN = 2 * TICK
 _DRAINED_DELAY = 0.3
 _REFRESH_PERIOD = 2.0
-_COPY_INTERVAL = 0.05
+_COPY_INTERVAL = 0.02
+_COPY_TIMEOUT = 0.5
 _HANDOVER_TIMEOUT = 3.0
 
 
@@ -170,6 +171,7 @@ class Instance:
         node.messenger.hear_instances(self._hear_presence, self._hear_copy)
         node.drain_instance = self.drain
         self._mirror = Mirror(node.network.store)
+        node.network.store.mirrored = self._mirrored
         node.network.store.listen(lambda *_: self._copying.trigger())
         node.report.complete_status = self._complete_status
         return node
@@ -302,6 +304,15 @@ class Instance:
     def _hear_copy(self, copy: StoreCopy) -> None:
         if self._reign is None and self._vigil.leader and self._vigil.leader.life == copy.life:
             self._mirror.apply(copy)
+            self.node.messenger.tell_instances(self._presence())
+
+    async def _mirrored(self) -> None:
+        wanted = {self._mirror.digest}
+        for _ in range(round(_COPY_TIMEOUT / _COPY_INTERVAL)):
+            wanted.add(self._mirror.digest)
+            if all(standby.stored in wanted for standby in self._fellows.standbys()):
+                return
+            await asyncio.sleep(_COPY_INTERVAL)
 
     def _complete_status(self, status: StatusView) -> None:
         leader = self._vigil.leader

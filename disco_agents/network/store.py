@@ -1,7 +1,8 @@
 """What an operator asked for, on disk before it is acknowledged: JSON values by kind and key, in SQLite."""
 
+import asyncio
 import sqlite3
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TypeVar
@@ -33,6 +34,8 @@ class Store:
         self._values: dict[str, dict[str, str]] = {}
         self._database: sqlite3.Connection | None = None
         self._listeners: list[Callable[[str, str, str | None], None]] = []
+        self.mirrored: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
+        """Returns when the standbys hold what has been written, or have had time enough."""
         if path and path.exists() and path.stat().st_size:
             self._load(path)
 
