@@ -15,6 +15,7 @@ from disco_agents.network.ports import Port, Switch
 from disco_agents.network.quality import Quality
 from disco_agents.network.questions import Questions
 from disco_agents.network.store import Store
+from disco_agents.network.traffic import Traffic
 from disco_agents.routing.interior import End
 from disco_agents.schemas.paths import Host, address_key
 
@@ -39,6 +40,7 @@ class Network:
         self.paths = Paths(self.own, self.emit)
         self.quality = Quality()
         self.lanes = Lanes(self.emit)
+        self.traffic = Traffic()
         self.counters: Counter[str] = Counter()
         self.installed_rules: Callable[[int], Collection[Any]] = lambda _: ()
         """A switch's `openflow.rules.Rule`s, as it last confirmed them."""

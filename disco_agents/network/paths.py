@@ -58,6 +58,10 @@ class Paths:
             self.set_summary(self._own, summary)
             self.set_outline(self._own, self._own.area, self._outline())
 
+    @property
+    def borders(self) -> Borders:
+        return self._borders
+
     def _outline(self) -> Outline:
         parts: dict[int | None, dict[int, tuple[str, ...]]] = {}
         for switch, borders in sorted(self._cables.items()):
