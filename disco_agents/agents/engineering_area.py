@@ -198,7 +198,9 @@ class Engineer:
     def _safe_exits(self, key: Aggregate, informed: bool) -> list[int]:
         """The loop guard's mark must fall from cable to cable, and a bridged segment loses it."""
         chart = self.chart
-        exits = {link: way for link, way in chart.exits(key.destination).items() if informed or not way.comes_back}
+        exits = {
+            link: way for link, way in chart.exits(key.destination).items() if informed or not way.comes_back
+        }
         if not key.port:
             return [] if key.switch in chart.on_segment else list(exits)
         mark = chart.crossings(key.switch, key.destination)
@@ -252,7 +254,9 @@ class Engineer:
         if not (busy := self._busy(capacity)[: MAX_PAIRS // _PAIRS_PER_LINK]):
             return []
         aggregates = self._aggregates(paths)
-        keys = {self._keys[each]: None for link in busy for each in aggregates.heaviest_on(link, _PAIRS_PER_LINK)}
+        keys = {
+            self._keys[each]: None for link in busy for each in aggregates.heaviest_on(link, _PAIRS_PER_LINK)
+        }
         return [
             Pair(neighbour=self._neighbour(key), destination=key.destination, rate=self.rates[key])
             for key in sorted(keys, key=lambda key: -self.rates[key])
@@ -309,7 +313,9 @@ class Engineer:
                 yield from self._optimise(paths(), capacity, beyond)
             self._bar(capacity, beyond)
             pairs = self._on_busy_links(paths(), capacity)
-            after = {name: max(self._load[link], 0) for name, link in numbers.items() if link >= len(chart.ends)}
+            after = {
+                name: max(self._load[link], 0) for name, link in numbers.items() if link >= len(chart.ends)
+            }
             return Outcome(pairs=tuple(pairs), loads=after)
         finally:
             self._load = self._load[: len(chart.ends)]

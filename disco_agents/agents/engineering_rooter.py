@@ -67,7 +67,9 @@ class _Survey:
                         break
                     links += map(self._updated, passage.bottlenecks[:_MOST_AREAS_ON_A_PATH])
                     if passage.exit not in self._neighbours[here]:  # It arrives, or leaves by a segment.
-                        passages.append(Passage(destination=destination, border=first, bottlenecks=tuple(links)))
+                        passages.append(
+                            Passage(destination=destination, border=first, bottlenecks=tuple(links))
+                        )
                         break
                     here, border = self._neighbours[here][passage.exit], passage.exit
         return Order(passages=tuple(passages))

@@ -6,8 +6,10 @@ from typing import Annotated
 import typer
 
 from disco_agents.cli.errors import UserError
+from disco_agents.cli.sim_te import te
 
 app = typer.Typer(help="Run real controllers on model switches and a virtual clock.", no_args_is_help=True)
+app.command()(te)
 
 
 @app.command()

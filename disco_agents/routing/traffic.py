@@ -134,7 +134,7 @@ class Optimiser:
         moved = False
         while self._searches > 0:
             use = self.load / self._capacity
-            busy = [link for link in np.flatnonzero(use > self._problem.threshold).tolist()]
+            busy = np.flatnonzero(use > self._problem.threshold).tolist()
             waiting = [link for link in busy if link not in self.stuck]
             if waiting:
                 link = min(waiting, key=lambda link: (last[link], -use[link]))
@@ -148,7 +148,7 @@ class Optimiser:
                 break
 
     def _relieve(self, link: int) -> Generator[None, None, bool]:
-        rates, price = self._problem.aggregates.rates, _PRICE * self._capacity[link]
+        price = _PRICE * self._capacity[link]
         candidates = [(self._relief(each), each) for each in self._users(link)]
         best: tuple[float, int, Path] | None = None
         for relief, aggregate in sorted(candidates, key=lambda candidate: -round(candidate[0] / price, 6)):

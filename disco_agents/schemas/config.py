@@ -165,6 +165,10 @@ class HostsConfig(Section):
     offered: Annotated[Integer, Field(ge=0)] = 1000
 
 
+class EngineeringConfig(Section):
+    threshold: Annotated[float, Field(ge=0.1, le=0.99)] = 0.8
+
+
 def _host_name() -> str:
     return re.sub(r"[^A-Za-z0-9_.-]", "-", socket.gethostname())[:63] or "localhost"
 
@@ -185,6 +189,7 @@ class Config(Section):
     """None stands for every built-in agent. May name a built-in one that this version lacks."""
     ports: tuple[PortConfig, ...] = ()
     hosts: HostsConfig = HostsConfig()
+    engineering: EngineeringConfig = EngineeringConfig()
     thresholds: Thresholds = ()
 
     @field_validator("secret")

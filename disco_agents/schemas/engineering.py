@@ -67,7 +67,7 @@ class Order(Record):
 class Outcome(Plea):
     """What is still on busy links after an order."""
 
-    loads: dict[str, BitRate] = {}
+    loads: dict[str, BitRate] = Field(default={})
     """Of the order's bottlenecks, after the moves."""
 
 

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,14 +22,6 @@ PERIODS = 5
 """Polling periods in each matrix. Paths may change at the start of all but the first."""
 
 T = TypeVar("T")
-
-
-@dataclass
-class Score:
-    """For each matrix."""
-
-    losses: list[float] = field(default_factory=list)
-    moves: list[int] = field(default_factory=list)
 
 
 def finish(steps: Generator[None, None, T]) -> T:
@@ -72,7 +63,9 @@ class Replay:
                     far, cost = self._ports[link ^ 1], workload.topology.links[link // 2].cost
                     kind = PortKind.INTERIOR if far.area == area else PortKind.PEERING
                     ports[near.end] = Port(near, kind, (far,), cost, round(workload.capacity[link]))
-            network.set_topology({each.dpid: Switch(each.dpid) for each in switches if each.area == area}, ports)
+            network.set_topology(
+                {each.dpid: Switch(each.dpid) for each in switches if each.area == area}, ports
+            )
             network.traffic.turn = self._macs.index
         for area, home in networks.items():
             places = (self._switches[switch] for _, switch in workload.hosts)
@@ -146,7 +139,9 @@ class Replay:
             except StopIteration:
                 return
             engineer = self.engineers[area]
-            reply = engineer.outlook(request) if isinstance(request, Enquiry) else finish(engineer.obey(request))
+            reply = (
+                engineer.outlook(request) if isinstance(request, Enquiry) else finish(engineer.obey(request))
+            )
 
     def run(self, note: Callable[[dict[str, Any]], None] = lambda _: None) -> Iterator[tuple[float, int]]:
         """Yields each matrix's loss and moves. `note` gets the lines of the schedule."""
@@ -163,7 +158,7 @@ class Replay:
             yield sum(losses) / PERIODS, moves
 
     def _named(self, pair: int) -> list[str]:
-        """A path that leaves an area and comes back may pass a switch twice. It is written without that loop."""
+        """A path that returns to an area may pass a switch twice. It is written without that loop."""
         workload = self._workload
         (source, first), (destination, _) = (workload.hosts[host] for host in workload.pairs[pair])
         switches = [first]
