@@ -8,7 +8,7 @@ from disco_agents.messenger.messenger import Messenger
 from disco_agents.openflow.datapath import Datapath, SwitchError
 from disco_agents.openflow.pipeline import Table
 from disco_agents.openflow.switches import Switches
-from disco_agents.schemas.api import AgentView, NeighbourView
+from disco_agents.schemas.api import AgentView, NeighbourView, StatusView
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.doctor import Finding
 
@@ -20,7 +20,11 @@ _TABLES = max(Table) + 1
 
 
 async def examine(
-    config: Config, messenger: Messenger, agents: list[AgentView], switches: Switches | None
+    config: Config,
+    messenger: Messenger,
+    agents: list[AgentView],
+    switches: Switches | None,
+    status: StatusView,
 ) -> list[Finding]:
     datapaths = sorted(switches.datapaths.items()) if switches else []
     bus, features = await asyncio.gather(
@@ -29,16 +33,20 @@ async def examine(
     findings = [
         *bus,
         *(_from_problem("bus", text) for text in messenger.problems() if text != messenger.driver.problem),
-        *map(_check_neighbour, messenger.neighbours()),
+        *map(_check_neighbour, () if status.standby else messenger.neighbours()),
         *map(_check_agent, agents),
         *features,
         *(_from_problem("switches", text) for text in (switches.problems() if switches else ())),
     ]
-    if config.openflow and not datapaths:
+    covered = {*messenger.problems(), *(switches.problems() if switches else ())}
+    findings += [_from_problem("instances", text) for text in status.problems if text not in covered]
+    if status.standby and status.leader:
+        findings.append(Finding(check="instances", ok=True, detail=f"standing by for {status.leader}"))
+    if config.openflow and not status.switches:
         remedy = f"Point the switches at {config.openflow.listen}, with OpenFlow 1.3."
         findings.append(Finding(check="switches", ok=False, detail="no switch is connected", remedy=remedy))
     needs_monitoring = config.thresholds or any(entry.weak for entry in config.ports)
-    if needs_monitoring and all(agent.name != "monitoring" for agent in agents):
+    if needs_monitoring and not status.standby and all(agent.name != "monitoring" for agent in agents):
         detail = "`thresholds` and `weak` have no effect without the monitoring agent"
         findings.append(Finding(check="monitoring", ok=False, detail=detail, remedy="Add it to `agents`."))
     return findings

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 STOP_TIMEOUT = 1.2
+_ELECTION_TIMEOUT = 1.0
 
 
 class NodeThread:
@@ -66,7 +67,8 @@ class NodeThread:
             self._inbox.open(instance.node.counters)
 
             # The web framework is slow to import, and forwarding must not wait for it.
-            server = await asyncio.to_thread(importlib.import_module, "disco_agents.api.server")
+            importing = asyncio.to_thread(importlib.import_module, "disco_agents.api.server")
+            server, _ = await asyncio.gather(importing, instance.settled(_ELECTION_TIMEOUT))
             api = server.ApiServer(instance.node)
             instance.node_replaced = api.serve
             await api.start()

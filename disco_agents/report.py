@@ -176,7 +176,9 @@ class Report:
         return quality_report.events(self._network)
 
     async def doctor(self) -> list[Finding]:
-        return await doctor.examine(self._config, self._messenger, self.agents(), self._switches)
+        return await doctor.examine(
+            self._config, self._messenger, self.agents(), self._switches, self.status()
+        )
 
     async def trace(self, src: str, dst: str) -> Trace:
         tracer = self._agents.get("trace")

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from ipaddress import ip_address
 from typing import TYPE_CHECKING
 
-from fastapi import FastAPI, HTTPException, Request
+from fastapi import Depends, FastAPI, HTTPException, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel
@@ -40,6 +40,13 @@ class Failure(BaseModel):
 
 
 def create_app(node: "Node") -> FastAPI:
+    async def needs_leader(request: Request) -> None:
+        path = request.url.path
+        asks_for_work = path == "/v1/trace" or (request.method != "GET" and path != "/v1/instance/drain")
+        if asks_for_work and (status := node.report.status()).standby:
+            remedy = f"Ask the leader, {status.leader}." if status.leader else "Try again when one leads."
+            raise HTTPException(409, f"Instance {status.instance} stands by. {remedy}")
+
     app = FastAPI(
         title="disco-agents",
         version=version("disco-agents"),
@@ -48,6 +55,7 @@ def create_app(node: "Node") -> FastAPI:
         docs_url=None,
         redoc_url=None,
         responses={"default": {"model": Failure}},
+        dependencies=[Depends(needs_leader)],
     )
     _add_error_handlers(app)
 

@@ -9,13 +9,13 @@ from functools import partial
 from itertools import count
 from typing import cast
 
+from disco_agents.instance import standing
 from disco_agents.instance.fellows import Fellows
 from disco_agents.instance.link import Link, read_pulse
 from disco_agents.instance.mirror import OWN_KIND, Mirror
 from disco_agents.instance.reign import Reign
 from disco_agents.instance.vigil import PRESENCE_PERIOD, TICK, Knock, Vigil, knock
 from disco_agents.messenger.driver import Driver
-from disco_agents.messenger.pacing import Paced
 from disco_agents.messenger.plugins import load_driver
 from disco_agents.node import Node
 from disco_agents.openflow.datapath import Datapath, SwitchListener
@@ -31,8 +31,8 @@ _LONE_PERIOD = 0.5
 _TURN = 2 * TICK
 _DRAINED_DELAY = 0.3
 _REFRESH_PERIOD = 2.0
-_COPY_INTERVAL = 0.02
-_COPY_TIMEOUT = 0.5
+_BLIND_PATIENCE = 1.0
+_BLIND_TERM = -(2**33)
 _HANDOVER_TIMEOUT = 3.0
 
 
@@ -62,7 +62,6 @@ class Instance:
         self._last_epoch = ""
         self._refreshed = float("-inf")
         self._task: asyncio.Task[None] | None = None
-        self._copying = Paced(_COPY_INTERVAL, self._send_copy)
         self.node = self._make_node()
         self._drained = bool(self.node.network.store.read(OWN_KIND, Drained))
         self.foreign: SwitchListener = _Foreign(self)
@@ -83,6 +82,13 @@ class Instance:
         await self.node.start()
         self._task = asyncio.create_task(self._run())
 
+    async def settled(self, timeout: float) -> None:
+        """Waits until it has a leader, or is one with its agents running."""
+        for _ in range(round(timeout / TICK)):
+            if self._reign.is_open if self._reign else self._vigil.leader:
+                return
+            await asyncio.sleep(TICK)
+
     async def wait(self) -> None:
         """Ends only by raising what made the instance fail."""
         assert self._task is not None
@@ -92,7 +98,7 @@ class Instance:
         if self._task:
             self._task.cancel()
         self._vigil.close()
-        self._copying.close()
+        self._mirror.close()
         if graceful and self.leads and self._successors():
             self._resign("it is stopping")
         elif self._reign:
@@ -163,6 +169,11 @@ class Instance:
         """The switches that would carry a leader's pulses."""
         return self._own() if self.config.forwarding == "disco" else []
 
+    def _blind(self) -> bool:
+        """A hosted node has switches to serve and no way to ask. It leads, but yields to any other."""
+        unheard = not (self._witnesses() or self._vigil.leader or self.node.messenger.driver.connected)
+        return unheard and bool(self._own())
+
     def _successors(self) -> list[Presence]:
         return self._fellows.successors(len(self._own()))
 
@@ -170,9 +181,7 @@ class Instance:
         node = Node(self.config, self._make_driver(self.config), standby=True, counters=self._counters)
         node.messenger.hear_instances(self._hear_presence, self._hear_copy)
         node.drain_instance = self.drain
-        self._mirror = Mirror(node.network.store)
-        node.network.store.mirrored = self._mirrored
-        node.network.store.listen(lambda *_: self._copying.trigger())
+        self._mirror = Mirror(node, self._fellows, self._life)
         node.report.complete_status = self._complete_status
         return node
 
@@ -184,7 +193,8 @@ class Instance:
             for link in self._links.values():
                 link.run(Link.submit if link.foreign or self._vigil.leader else Link.read)
             await self.node.stop(graceful=False)
-            kept = StoreCopy(life=self._life, entries=self._mirror.entries())
+            self._mirror.close()
+            kept = self._mirror.copy()
             self.node, self._reign = self._make_node(), None
             self._mirror.apply(kept)
             self.node.counters["stand_downs"] += 1
@@ -196,6 +206,8 @@ class Instance:
             connected = self.node.messenger.driver.connected
             if tick % round(PRESENCE_PERIOD / TICK) == 0:
                 self.node.messenger.tell_instances(self._presence())
+            if self._blind() and tick * TICK >= _BLIND_PATIENCE:
+                return
             overdue = self._vigil.tick(self._witnesses(), connected)
             if overdue >= 0:
                 turn = _TURN * self._fellows.ahead_of(self._presence())
@@ -207,10 +219,11 @@ class Instance:
         if predecessor := self._vigil.leader:
             log.warning("Taking over from instance %s", predecessor.instance)
             self.node.counters["takeovers"] += 1
-        self._vigil.close()
-        self._vigil = Vigil(self._knock)
         highest = max([self._highest, *(link.generation for link in self._own())])
-        links = self._links.values()
+        if self._blind():
+            highest = _BLIND_TERM
+        self._vigil.close()
+        self._vigil, links = Vigil(self._knock), self._links.values()
         reign = self._reign = Reign(self.node, links, self._life, highest, listened=bool(self._own()))
         reign.review_pulses(self._fellows.any_seen)
         await reign.claimed()
@@ -288,7 +301,7 @@ class Instance:
     def _serve_standby(self, standby: Presence) -> None:
         messenger, now = self.node.messenger, asyncio.get_running_loop().time()
         if standby.stored != self._mirror.digest:
-            self._copying.trigger()
+            self._mirror.send_soon()
         elif self._drained and self._successors():
             self._resign("it is drained")
             return
@@ -297,55 +310,16 @@ class Instance:
             self._refreshed = now
             messenger.records.refresh()
 
-    def _send_copy(self) -> None:
-        if self.leads and self._fellows.standbys():
-            self.node.messenger.tell_instances(StoreCopy(life=self._life, entries=self._mirror.entries()))
-
     def _hear_copy(self, copy: StoreCopy) -> None:
         if self._reign is None and self._vigil.leader and self._vigil.leader.life == copy.life:
             self._mirror.apply(copy)
             self.node.messenger.tell_instances(self._presence())
 
-    async def _mirrored(self) -> None:
-        wanted = {self._mirror.digest}
-        for _ in range(round(_COPY_TIMEOUT / _COPY_INTERVAL)):
-            wanted.add(self._mirror.digest)
-            if all(standby.stored in wanted for standby in self._fellows.standbys()):
-                return
-            await asyncio.sleep(_COPY_INTERVAL)
-
     def _complete_status(self, status: StatusView) -> None:
-        leader = self._vigil.leader
-        status.standby, status.drained = not self.leads, self._drained
+        status.drained = self._drained
         status.standbys = sorted(each.instance for each in self._fellows.standbys())
+        status.problems += filter(None, [self._mirror.problem])
         if self._reign and self.leads:
-            will = self._reign.will
-            status.leader = self.config.instance
-            status.adopted = sorted(
-                each.id for each, link in self._links.items() if link.foreign and link.held
-            )
-            status.problems += self._reign.adopter.problems()
-            if will.offers() and (left_out := will.left_out()):
-                status.problems.append(
-                    f"This area cannot be adopted: no other area reaches switch {left_out[0]}. "
-                    "Connect it to a neighbour's `openflow.adopt` too."
-                )
-            else:
-                status.adopters = list(will.offers())
-        elif leader:
-            status.leader, status.state, status.switches = leader.instance, "running", len(self._own())
-            status.problems += [*self._doubts(leader), *filter(None, [self._mirror.problem])]
-
-    def _doubts(self, leader: Pulse | Presence) -> list[str]:
-        for link in self._own():
-            if link.pulse and link.pulse.life == leader.life and link.pulse.area != self.config.area:
-                return [
-                    f"Switch {link.datapath.id} is led by area {link.pulse.area}, so we stand by. "
-                    "Connect another area's switches to `openflow.adopt`, not to `openflow.listen`."
-                ]
-        if self._witnesses() and not self._vigil.pulse_heard:
-            return [
-                f"Instance {leader.instance} leads area {self.config.area}, but none of the switches here. "
-                "Connect each switch to every instance, or give this node an area of its own."
-            ]
-        return []
+            standing.of_leader(status, self._reign, list(self._links.values()))
+        else:
+            standing.of_standby(status, self._vigil, self._own(), bool(self._witnesses()))

@@ -26,7 +26,8 @@ _ADOPTED = 0xAD
 
 def generation_after(highest: int, signature: int) -> int:
     """A term above a signature. A switch accepts an equal id, so two claimants must never choose one."""
-    return ((highest >> 32) + 1) << 32 | signature
+    following = ((highest >> 32) + 1) << 32 | signature
+    return (following + 2**63) % 2**64 - 2**63
 
 
 def adopter_signature(area: str) -> int:

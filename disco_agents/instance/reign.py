@@ -48,9 +48,13 @@ class Reign:
         return len(self._own()) if self._listened else 0
 
     @property
+    def is_open(self) -> bool:
+        return self._open.is_set()
+
+    @property
     def idle(self) -> bool:
         claiming = any(link.busy and not link.foreign for link in self._links)
-        return self._open.is_set() and not claiming and self.adopter.idle
+        return self.is_open and not claiming and self.adopter.idle
 
     async def claimed(self) -> None:
         """Roles go first: starting the agents can hold the loop, and a race may yet be lost."""
@@ -189,4 +193,7 @@ class Reign:
         self._pulses.pop(link, None)
         if link.held and (switches := self._node.switches):
             link.held = False
-            (switches.give_up if link.foreign else switches.disconnected)(link.datapath)
+            if link.foreign:
+                switches.give_up(link.datapath)
+            else:
+                switches.disconnected(link.datapath)

@@ -60,9 +60,9 @@ class Lab(Traffic):
 
     def controller(self, name: str) -> Controller:
         """An instance, or an area's first."""
-        return look_up(
-            "area", name, self.instances | self.controllers if name in self.instances else self.controllers
-        )
+        if name in self.instances and name not in self.controllers:
+            return self.instances[name]
+        return look_up("area", name, self.controllers)
 
     def instances_of(self, area: str) -> list[Controller]:
         return [each for each in self.instances.values() if each.config["area"] == area]
@@ -103,7 +103,7 @@ class Lab(Traffic):
         look_up("host or area", name, {**self.hosts, **self.controllers})
         if name in self.hosts:
             return self.network.namespace(name), {}
-        return None, {"DISCO_API": self.controller(name).api}
+        return None, {"DISCO_API": self._spokesman(name).api}
 
     def ofctl(self, switch: str, command: str, *arguments: object, stdin: str = "") -> str:
         return self.network.ovs.ofctl(self.network.device(switch), command, *arguments, stdin=stdin)

@@ -110,10 +110,13 @@ class Switches:
             (self.reconciler.detach if dpid in self._away else self.reconciler.forget)(dpid)
         elif self.datapaths.get(dpid) is datapath:
             log.warning("Switch %d disconnected; its rules stay in use", dpid)
-            del self.datapaths[dpid]
-            self.reconciler.detach(dpid)
-            self._away[dpid] = self._loop.call_later(_AWAY_LIMIT, self._forget, dpid)
-            self.discovery.switch_away(dpid)
+            self._let_go(dpid, _AWAY_LIMIT)
+
+    def _let_go(self, dpid: int, memory: float) -> None:
+        del self.datapaths[dpid]
+        self.reconciler.detach(dpid)
+        self._away[dpid] = self._loop.call_later(memory, self._forget, dpid)
+        self.discovery.switch_away(dpid)
 
     async def clear(self, datapath: Datapath) -> None:
         """Removes another area's rules, whose labels mean something else here, before `connected`."""
@@ -123,10 +126,10 @@ class Switches:
 
     def give_up(self, datapath: Datapath) -> None:
         """The switch has gone to another area."""
-        self.disconnected(datapath)
-        if away := self._away.get(datapath.id):
-            away.cancel()
-            self._forget(datapath.id)
+        if self._serves(datapath):
+            self._let_go(datapath.id, 0)
+        else:
+            self.disconnected(datapath)
 
     def port_changed(self, datapath: Datapath, number: int) -> None:
         if self._serves(datapath):

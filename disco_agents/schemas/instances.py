@@ -6,7 +6,7 @@ from pydantic import BaseModel, Field
 
 from disco_agents.schemas.bus import Area, Count
 
-Generation = Annotated[int, Field(ge=-(2**63), lt=2**64)]
+Generation = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 InstanceName = Annotated[str, Field(max_length=100)]
 
 

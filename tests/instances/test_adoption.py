@@ -1,4 +1,5 @@
 import asyncio
+from dataclasses import replace
 
 import pytest
 
@@ -81,6 +82,17 @@ async def test_an_area_with_a_standby_or_without_its_broker_is_not_adopted():
             sim.freeze("b")
             await asyncio.sleep(3)
         assert masters(sim, "DEFG") == {sim.leader("b")}
+
+
+@simulated
+async def test_a_switch_with_one_of_the_adopters_ids_is_not_offered():
+    topology = shaped(network({"a": "A", "b": "D"}, "AD"), b={"adopters": ("a",)})
+    twins = tuple(replace(switch, dpid=7) for switch in topology.switches)
+    async with Simulation(replace(topology, switches=twins)) as sim:
+        await sim.kill_node("b")
+        await asyncio.sleep(4)
+        assert "this area has a switch with that id" in problems(sim, "a")
+        assert masters(sim, "D") == {None}
 
 
 @simulated

@@ -57,10 +57,11 @@ def test_takeovers_lose_no_packet(lab):
     first.thaw()
     standing_by(first, second)
 
+    refusal = lab.disco(first.config["instance"], "drain", "switch", 2, check=False)
+    assert f"Ask the leader, {second.config['instance']}" in refusal.stderr
     answer = lab.disco(second.config["instance"], "drain", "instance", "--json")
     assert json.loads(answer.stdout)["leader"] == first.config["instance"]
     in_charge(first, 2)
-    assert "No standby could take over" in lab.disco("b", "drain", "instance", check=False).stderr
     assert "in use again" in lab.disco(second.config["instance"], "undrain", "instance").stdout
     standing_by(second, first)
 
@@ -73,11 +74,10 @@ def test_takeovers_lose_no_packet(lab):
 
 def test_an_orphaned_area_is_adopted_and_handed_back(lab):
     wait_until(lambda: lab.show("b", "status")["adopters"] == ["a"], 30, "the offer to adopt")
-    flow_on([ping := lab.keep_pinging("ha", "hb2")])  # Meanwhile the pulses say so.
-    ping.stop()
+    lab.add_host("new", "b2", silent=True)
+    flow_on([lab.keep_pinging("ha", "hb2")], 70)  # Meanwhile the pulses say so.
     for instance in lab.instances_of("b"):
         instance.kill()
-    lab.add_host("new", "b2")
     assert in_charge(lab.controller("a"), 3)["adopted"] == [2, 3]
     lab.wait_connected()
 

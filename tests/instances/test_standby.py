@@ -37,6 +37,7 @@ async def test_a_standby_takes_over_and_rewrites_nothing(fault, limit, tiers, fe
         old, new = sim.leader("b"), standby_of(sim, "b")
         seen = status(sim, new)
         assert (seen.standby, seen.leader, seen.problems) == (True, old, [])
+        assert all(finding.ok for finding in await sim.instances[new].node.report.doctor())
         assert (status(sim, old).standbys, status(sim, old).problems) == ([new], [])
         assert {link.role for link in sim.switches["D"].connections} == {Role.MASTER, Role.SLAVE}
         async with losing_nothing(sim, TALKERS):
@@ -102,6 +103,18 @@ async def test_of_two_that_believe_they_lead_only_one_can_write():
         assert list(sim.switches["D"].tables) == rules
         sim.thaw(old)
         await until(lambda: not sim.instances[old].leads, 0.01)
+
+
+@pytest.mark.parametrize("generation", [2**40, 2**62 + 5])
+@simulated
+async def test_a_leader_that_a_stranger_deposes_stands_down_and_comes_back_above_it(generation):
+    async with Simulation(network({"b": "DEF"}, "DE EF")) as sim, losing_nothing(sim, ("hD", "hF")):
+        switch = sim.switches["E"]
+        switch.generation, switch.master.role = generation, Role.SLAVE
+        switch.connections[0].keep_repeating()
+        await until(lambda: not sim.instances["b-1"].leads, 0.15)
+        await sim.converge()
+        assert (masters(sim, "DEF"), switch.generation > generation) == ({"b-1"}, True)
 
 
 @simulated
@@ -176,7 +189,7 @@ async def test_a_drained_instance_hands_over_with_its_store_and_leads_only_as_a_
         after = await sim.instances[old].drain(True)
         assert (after.drained, after.standby, after.leader) == (True, True, new)
         await sim.converge()
-        assert sim.nodes["b"].drains.list() == [Drain(switch=5)]
+        assert sim.nodes["b"].drains.() == [Drain(switch=5)]
         with pytest.raises(ValueError, match="No standby could take over"):
             await sim.instances[new].drain(True)
         await sim.kill_node(new)
@@ -185,7 +198,7 @@ async def test_a_drained_instance_hands_over_with_its_store_and_leads_only_as_a_
         await sim.start_node(new)
         await sim.converge(quiet=2)
         assert masters(sim, "DEF") == {new}
-        assert sim.nodes["b"].drains.list() == [Drain(switch=5)]
+        assert sim.nodes["b"].drains.() == [Drain(switch=5)]
 
 
 @simulated
