@@ -6,6 +6,7 @@ import logging
 from disco_agents.messenger.driver import Driver
 from disco_agents.messenger.messenger import Messenger
 from disco_agents.openflow.datapath import Datapath, SwitchError
+from disco_agents.openflow.hosted import HostedSwitches
 from disco_agents.openflow.pipeline import Table
 from disco_agents.openflow.switches import Switches
 from disco_agents.schemas.api import AgentView, NeighbourView, StatusView
@@ -23,12 +24,13 @@ async def examine(
     config: Config,
     messenger: Messenger,
     agents: list[AgentView],
-    switches: Switches | None,
+    switches: Switches | HostedSwitches | None,
     status: StatusView,
 ) -> list[Finding]:
     datapaths = sorted(switches.datapaths.items()) if switches else []
     bus, features = await asyncio.gather(
-        _check_driver(messenger.driver), asyncio.gather(*(_check_switch(each) for _, each in datapaths))
+        _check_driver(messenger.driver),
+        asyncio.gather(*(_check_switch(each, config) for _, each in datapaths)),
     )
     findings = [
         *bus,
@@ -68,7 +70,7 @@ async def _check_driver(driver: Driver) -> list[Finding]:
     return [Finding(check="bus", ok=False, detail=detail, remedy=remedy)]
 
 
-async def _check_switch(datapath: Datapath) -> Finding:
+async def _check_switch(datapath: Datapath, config: Config) -> Finding:
     check = f"switch {datapath.id}"
     try:
         async with asyncio.timeout(_SWITCH_TIMEOUT):
@@ -77,7 +79,7 @@ async def _check_switch(datapath: Datapath) -> Finding:
         remedy = "Check the switch's load and its control channel."
         return Finding(check=check, ok=False, detail="connected, but does not answer", remedy=remedy)
     detail = f"{features.description}, {features.tables} tables"
-    if features.tables < _TABLES:
+    if features.tables < _TABLES and config.forwarding == "disco":
         remedy = f"Forwarding needs {_TABLES} tables. Enable more, or use another switch."
         return Finding(check=check, ok=False, detail=detail, remedy=remedy)
     return Finding(check=check, ok=True, detail=detail)

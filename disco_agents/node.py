@@ -14,6 +14,7 @@ from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.model import Network
 from disco_agents.network.quality import QualityMeasured
 from disco_agents.network.store import Store
+from disco_agents.openflow.hosted import HostedSwitches
 from disco_agents.openflow.statistics import Statistics
 from disco_agents.openflow.switches import Switches
 from disco_agents.report import Report
@@ -46,9 +47,11 @@ class Node:
         self.messenger = Messenger(config, driver or load_driver(config), self.network.emit, self.counters)
         self.messenger.driver.stand_by(standby)
         self.agents = AgentHost(config, self.messenger, self.network)
-        self.switches = (
-            Switches(config, self.network, self._announce, self._in_touch) if config.openflow else None
-        )
+        self.switches: Switches | HostedSwitches | None = None
+        if config.forwarding == "host":
+            self.switches = HostedSwitches(config, self.network, self._announce)
+        elif config.openflow:
+            self.switches = Switches(config, self.network, self._announce, self._in_touch)
         self._statistics: Statistics | None = None
         if self.switches:
             self._statistics = Statistics(
@@ -104,6 +107,8 @@ class Node:
 
     async def drain(self, drain: Drain, drained: bool) -> None:
         """Returns when this area's switches have confirmed the new routes."""
+        if isinstance(self.switches, HostedSwitches):
+            raise ValueError("Another application routes in this area. Drain a link at its other end.")
         self.drains.set(drain, drained)
         await self.network.store.mirrored()
         if self.switches:

@@ -13,6 +13,7 @@ from disco_agents.network import drains
 from disco_agents.network.model import Network
 from disco_agents.network.origin import Origin
 from disco_agents.network.ports import PortKind
+from disco_agents.openflow.hosted import HostedSwitches
 from disco_agents.openflow.switches import Switches
 from disco_agents.schemas.api import (
     AgentView,
@@ -46,7 +47,7 @@ class Report:
         network: Network,
         messenger: Messenger,
         agents: AgentHost,
-        switches: Switches | None,
+        switches: Switches | HostedSwitches | None,
     ) -> None:
         self._config, self._network, self._messenger = config, network, messenger
         self._agents, self._switches = agents, switches
@@ -112,6 +113,8 @@ class Report:
     def switches(self) -> list[SwitchView]:
         if self._switches is None:
             return []
+        if isinstance(self._switches, HostedSwitches):
+            return self._switches.views()
         reconciler, datapaths = self._switches.reconciler, self._switches.datapaths
         ports = Counter(dpid for dpid, _ in self._network.ports)
         return [
@@ -140,7 +143,8 @@ class Report:
                 remote=PortView(**peer._asdict()),
                 cost=port.cost,
                 drained=port.id.end in drained or (peer.area == port.id.area and peer.end in drained),
-                protected=bool(self._switches and self._switches.forwarding.protection.covers_link(port)),
+                protected=isinstance(self._switches, Switches)
+                and self._switches.forwarding.protection.covers_link(port),
             ).model_copy(update=quality_report.link_figures(self._network, port, peer))
             for port in self._network.ports.values()
             for peer in port.peers

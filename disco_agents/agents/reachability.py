@@ -5,9 +5,11 @@ from functools import partial
 
 from disco_agents.agents import scopes
 from disco_agents.agents.hierarchy import Inbound, Outbound
-from disco_agents.messenger.agent import Agent, every, on_event
+from disco_agents.messenger.agent import Agent, every, on_event, on_message
+from disco_agents.messenger.driver import topic_word
 from disco_agents.messenger.records import Owned
 from disco_agents.network.events import (
+    AddressSeen,
     AnchorChanged,
     ClaimsChanged,
     EventsLost,
@@ -15,7 +17,7 @@ from disco_agents.network.events import (
     PathsChanged,
 )
 from disco_agents.network.origin import Origin
-from disco_agents.schemas.paths import Anchor, Host, Mention
+from disco_agents.schemas.paths import Anchor, Binding, Host, Mention, Statement
 
 _HOST, _ANCHOR, _QUESTION, _DENIAL = "host", "anchor", "question", "denial"
 
@@ -155,6 +157,18 @@ class Reachability(Agent):
         for key in dict.fromkeys(keys):
             self.review(ClaimsChanged(key))
         self.measure(PathsChanged())
+
+    @on_event
+    def tell_stub(self, seen: AddressSeen) -> None:
+        if seen.area != self.area:
+            address = Binding(vlan=seen.vlan, ip=seen.ip, router=seen.router)
+            topic = f"{topic_word(seen.area)}.address.{topic_word(self.area)}"
+            self.publish(topic, Statement(mac=seen.mac, address=address))
+
+    @on_message("{area}.address.*")
+    def take_statement(self, statement: Statement) -> None:
+        address = statement.address
+        self.network.emit(AddressSeen(self.area, statement.mac, address.vlan, address.ip, address.router))
 
     @every(5)
     def tidy(self) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from disco_agents.agents.trace_leg import follow_in_area
+from disco_agents.agents.trace_leg import cross_stub, follow_in_area
 from disco_agents.messenger.agent import Agent, on_request
 from disco_agents.messenger.driver import BusError
 from disco_agents.schemas.paths import Host
@@ -34,6 +34,8 @@ class Tracer(Agent):
 
     @on_request(_REQUEST)
     async def answer(self, arrival: Arrival) -> Leg:
+        if self.config.forwarding == "host":
+            return cross_stub(self.network, arrival)
         return await follow_in_area(self.network, arrival)
 
     async def _locate(self, address: str) -> Host:

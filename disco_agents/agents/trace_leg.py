@@ -84,6 +84,17 @@ async def follow_in_area(network: Network, arrival: Arrival) -> Leg:
     return lose(f"it loops: it has come to port {at.port} with the same tags before")
 
 
+def cross_stub(network: Network, arrival: Arrival) -> Leg:
+    """Another application's rules are not followed: the area is taken for a bridge that floods."""
+    at = PortId(network.area, arrival.switch, arrival.port)
+    onward = [peer for port in network.ports.values() if port.stub and port.id != at for peer in port.peers]
+    reason = "another application's rules, which are not followed, take it across this area"
+    hop = Hop(area=at.area, switch=at.switch, in_port=at.port, out_port=None, reason=reason)
+    if not onward:
+        return Leg(lost=Loss(area=at.area, switch=at.switch, reason="no link leads on to another area"))
+    return Leg(hops=[hop], onward=onward, frame=arrival.frame)
+
+
 def _run(network: Network, at: PortId, frame: bytes) -> Outcome:
     tables = FlowTables(network.installed_rules(at.switch))
     return tables.run(frame, at.port, lambda port: (at.switch, port) in network.ports)

@@ -16,10 +16,12 @@ LLDP_ADDRESS = bytes.fromhex("0180c200000e")
 BRIDGED_ADDRESS = bytes.fromhex("0fd15c000001")
 NONCE_SIZE = 8
 MOST_ECHOES = 12
+SEATS = 1 << 14
 
 _END, _CHASSIS, _PORT_ID, _TTL, _ORGANISATION = 0, 1, 2, 3, 127
 _MESSENGER = bytes.fromhex("0026e117")
 _AREA, _SWITCH, _PORT, _BROKER_IP, _BROKER_PORT, _NAME, _COST, _PROOF = 2, 3, 4, 5, 6, 8, 9, 10
+_SEAT = 11
 _SIGNATURE_SIZE = 12
 _PREFERRED_SIZE = 128  # All that some controllers ask a switch to pass on.
 _NAME_PATTERN = re.compile(rb"[\w.-]+")
@@ -40,6 +42,11 @@ class Probe:
     broker: tuple[str, int] | None = None
     cost: int | None = None
     bridged: bool = False
+    seat: int | None = None
+    """Marks a link to a stub, with a number that no other port of that stub has.
+
+    LLDP has it from the stub itself, and a bridged probe from a port that is cabled to one.
+    """
 
 
 def _tlv(kind: int, value: bytes) -> bytes:
@@ -64,6 +71,7 @@ def encode(probe: Probe, source: bytes, instance: str, secret: bytes) -> bytes:
     body = _MESSENGER + _field(_AREA, probe.area.encode())
     body += _field(_SWITCH, probe.switch) + _field(_PORT, probe.port)
     tail = _field(_COST, probe.cost) if probe.cost else b""
+    tail += b"" if probe.seat is None else _field(_SEAT, probe.seat)
     tail += _field(_PROOF, probe.nonce + b"".join(probe.echoes) + bytes(_SIGNATURE_SIZE))
     name = None
     if probe.broker:
@@ -130,6 +138,7 @@ def decode(frame: bytes, secret: bytes) -> Probe:
             broker=broker,
             cost=int.from_bytes(fields.get(_COST, b"")[:2]) or None,
             bridged=frame[12:14] != LLDP_TYPE.to_bytes(2),
+            seat=int.from_bytes(fields[_SEAT]) % SEATS if _SEAT in fields else None,
         )
     except (KeyError, ValueError) as error:
         raise BadProbe("malformed") from error

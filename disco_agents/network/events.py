@@ -62,6 +62,17 @@ class ClaimsChanged(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class AddressSeen(Event):
+    """A stub's host has stated an address that its record lacks."""
+
+    area: str
+    mac: str
+    vlan: int
+    ip: str
+    router: bool | None
+
+
+@dataclass(frozen=True, slots=True)
 class AnchorChanged(Event):
     """A place with hosts was announced or withdrawn, or lies at other distances."""
 

@@ -32,19 +32,21 @@ class Paths:
     def set_area(self, switches: Mapping[int, Switch], ports: Mapping[End, Port], avoided: set[End]) -> None:
         def cost(*ends: End) -> int:
             avoid = any(end in avoided or switches[end[0]].outdated for end in ends)
-            return ports[ends[0]].cost + AVOID * avoid
+            return ports[ends[0]].cost + AVOID * (avoid + bool(ports[ends[0]].stub))
 
-        links, exits, areas_on, self._cables = [], [], {}, {}
+        links, exits, self._cables = [], [], {}
+        areas_on: dict[str, tuple[str, ...]] = {}
         for end, port in ports.items():
             if port.kind is PortKind.INTERIOR and end < port.peers[0].end:
                 links.append(Link(end, port.peers[0].end, link_weight(cost(end, port.peers[0].end))))
             elif border := port.border:
                 members = sorted((port.id, *port.peers))
                 offset = tie_breaks([str(member) for member in members])[members.index(port.id)]
+                offset = port.seat if port.stub else offset
                 exits.append(
                     Exit(end, border, border_weight(cost(end), offset * (port.kind is PortKind.SEGMENT)))
                 )
-                areas_on[border] = tuple(sorted({member.area for member in members}))
+                areas_on[border] = tuple(sorted({*areas_on.get(border, ()), *(at.area for at in members)}))
                 if port.kind is PortKind.PEERING:
                     self._cables.setdefault(end[0], []).append(border)
         rewired = self.interior.update(switches, links)

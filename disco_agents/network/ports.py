@@ -35,6 +35,11 @@ class PortKind(IntEnum):
     """A switch like ours answers here, but no controller vouches for it."""
 
 
+def stub_border(area: str) -> str:
+    """A stub, whose tables another application owns, counts as one bridged segment of this name."""
+    return f"{area}*"
+
+
 @dataclass(frozen=True)
 class Port:
     """A port that is up."""
@@ -45,6 +50,10 @@ class Port:
     cost: int = 1
     capacity: int = 0
     """bit/s; 0 when unknown."""
+    stub: str | None = None
+    """The stub that this segment is."""
+    seat: int = 0
+    """Differs between all links to that stub."""
 
     @property
     def is_border(self) -> bool:
@@ -60,6 +69,8 @@ class Port:
         """The name that every area on this peering link or segment gives it."""
         if not self.peers or not self.is_border:
             return None
+        if self.stub:
+            return stub_border(self.stub)
         first, second, *_ = sorted((self.id, *self.peers))
         return f"{first}={second}" if self.kind is PortKind.PEERING else f"{first}*"
 

@@ -11,7 +11,7 @@ from typing import assert_never
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
-from disco_agents.openflow.datapath import InstalledRule, PortCounters, PortInfo
+from disco_agents.openflow.datapath import InstalledRule, PortCounters, PortInfo, Source
 from disco_agents.openflow.port_table import PortReport
 from disco_agents.openflow.rules import (
     COOKIE_MARK,
@@ -263,6 +263,9 @@ RULES_REQUEST = _multipart(
     struct.pack("!B3xII4xQQ", ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY, COOKIE_MARK, COOKIE_MASK)
     + _pack_match(()),
 )
+ALL_RULES_REQUEST = _multipart(
+    ofp.OFPMP_FLOW, struct.pack("!B3xII20x", ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY) + _pack_match(())
+)
 PORTS_REQUEST = _multipart(ofp.OFPMP_PORT_DESC)
 COUNTERS_REQUEST = _multipart(ofp.OFPMP_PORT_STATS, struct.pack("!I4x", ofp.OFPP_ANY))
 DESCRIPTION_REQUEST = _multipart(ofp.OFPMP_DESC)
@@ -310,6 +313,15 @@ def read_rules(
                 actions.append(UNREADABLE)
         rule = Rule(table, priority, match, cookie, tuple(actions), metadata, goto, meter=meter)
         yield InstalledRule(rule, packets, octets), used
+
+
+def read_sources(part: bytes) -> Iterator[Source]:
+    for entry in _records(part, _FLOW_STATS.size):
+        _, _, _, idle, hard, *_ = _FLOW_STATS.unpack_from(entry)
+        match = dict(_unpack_match(entry, _FLOW_STATS.size)[0])
+        port, mac, tag = match.get("in_port"), match.get("eth_src"), match.get("vlan_vid", 0)
+        if isinstance(port, int) and isinstance(mac, int) and isinstance(tag, int):
+            yield Source(port, mac.to_bytes(6).hex(":"), tag & 0xFFF, bool(idle or hard))
 
 
 def read_groups(part: bytes) -> Iterator[tuple[int, Failover | None]]:

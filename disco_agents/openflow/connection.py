@@ -17,6 +17,7 @@ from disco_agents.openflow.datapath import (
     InstalledRule,
     PortCounters,
     Refusal,
+    Source,
     SwitchError,
     SwitchFeatures,
     SwitchListener,
@@ -143,6 +144,11 @@ class Connection:
     async def read_rules(self) -> list[InstalledRule]:
         with self._parsing():
             return await self._programmer.read()
+
+    async def read_sources(self) -> list[Source]:
+        parts = await self.ask(codec.ALL_RULES_REQUEST)
+        with self._parsing():
+            return [source for part in parts for source in codec.read_sources(part)]
 
     async def read_counters(self) -> dict[int, PortCounters]:
         parts = await self.ask(codec.COUNTERS_REQUEST)

@@ -53,6 +53,17 @@ class SwitchFeatures:
     meters: bool = True
 
 
+@dataclass(frozen=True, slots=True)
+class Source:
+    """Another application's rule for one sender at one port."""
+
+    port: int
+    mac: str
+    vlan: int
+    expires: bool
+    """So it was learned from a frame, and not configured."""
+
+
 class Datapath(Protocol):
     """One connection to one switch. No call blocks the loop; every await ends or raises SwitchError."""
 
@@ -77,6 +88,8 @@ class Datapath(Protocol):
 
     async def read_rules(self) -> list[InstalledRule]:
         """All rules with our cookie mark. Never a part of them."""
+
+    async def read_sources(self) -> list[Source]: ...
 
     async def read_counters(self) -> dict[int, PortCounters]: ...
 

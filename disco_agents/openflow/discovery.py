@@ -7,11 +7,13 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from urllib.parse import urlsplit
+from zlib import crc32
 
 from disco_agents.messenger import mlldp
+from disco_agents.network.events import Event, NeighbourDown, NeighbourUp
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortId, PortKind, Switch
-from disco_agents.openflow import probes
+from disco_agents.openflow import probes, stubs
 from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.flaps import Flaps
 from disco_agents.openflow.port_watch import PortWatch, Verdict
@@ -43,6 +45,14 @@ class Discovery:
         self._publishing: asyncio.Handle | None = None
         self._mismatched_at: dict[End, float] = {}
         self._flaps = Flaps()
+        self._absent: set[str] = set()
+        network.listen(self._note)
+
+    def _note(self, event: Event) -> None:
+        if isinstance(event, NeighbourDown):
+            self._absent.add(event.area)
+        elif isinstance(event, NeighbourUp):
+            self._absent.discard(event.area)
 
     def stop(self) -> None:
         for timer in (*self._timers.values(), self._publishing):
@@ -80,13 +90,21 @@ class Discovery:
         if info and info.up:
             self._speeds[end] = info.speed
             if end not in self.watches:
-                self.watches[end] = PortWatch(PortId(self._config.area, *end), self._loop.time(), inherited)
+                port = PortId(self._config.area, *end)
+                self.watches[end] = PortWatch(port, self._loop.time(), inherited, self._free_seat(port))
                 self._timers[end] = self._loop.call_soon(self._tick, self.watches[end], 0.0)
         elif end in self.watches:
             if self.watches[end].peers:
                 self._flaps.fell(end)
             self._unwatch(end)
         self._changed()
+
+    def _free_seat(self, port: PortId) -> int | None:
+        if self._config.forwarding != "host":
+            return None
+        taken = {watch.seat for watch in self.watches.values()}
+        seats = ((crc32(str(port).encode()) + step) % mlldp.SEATS for step in range(mlldp.SEATS))
+        return next((seat for seat in seats if seat not in taken), 0)
 
     def check(self, end: End) -> None:
         """Probes a port now, because a frame suggests that it may be a link after all."""
@@ -117,7 +135,7 @@ class Discovery:
         return not (self._publishing or any(unsettled) or any(map(self._is_news, self.watches.values())))
 
     def problems(self) -> list[str]:
-        return self._flaps.problems() + [
+        return [*self._flaps.problems(), *stubs.problems(self.watches.values())] + [
             f"Switch {switch} port {port} hears probes with another signature. "
             "If a neighbour is cabled there, give both nodes the same `secret`."
             for (switch, port), heard in self._mismatched_at.items()
@@ -156,7 +174,7 @@ class Discovery:
                 delay = _RETRY_PERIOD
             unvouched = watch.linked and not watch.peers
             if eager or unvouched or now - probed_at >= period - _RETRY_PERIOD / 2:
-                watch.period_passed()
+                watch.period_passed(excused=bool(watch.stub and watch.stub.area in self._absent))
                 probed_at = now
                 self._send_probes(watch)
             if watch.kind(now) is not PortKind.EDGE:
@@ -169,6 +187,8 @@ class Discovery:
             datapath.send_frame(frame, (Output(watch.id.port),), CONTROLLER)
 
     def _send_echo(self, watch: PortWatch) -> None:
+        if watch.echoless:
+            return
         nonce, peers = next(self._nonces), len(watch.peers)
         watch.echo_sent(nonce, self._loop.time())
         self._send(watch, probes.echo(watch.address, nonce))
@@ -182,12 +202,16 @@ class Discovery:
         heard = [answering, *watch.peers.values()] if answering else watch.peers.values()
         echoes = tuple(dict.fromkeys(probe.nonce for probe in heard))
         settings = self._settings.get(watch.id.end)
-        for bridged in (False,) if watch.direct and not answering else (False, True):
+        stub, plain_only = watch.stub, watch.direct and not answering
+        if stub and self._loop.time() - watch.bridged_at >= _PROBE_PERIOD:
+            watch.bridged_at, plain_only = self._loop.time(), False
+        for bridged in (False,) if plain_only or watch.seat is not None else (False, True):
             nonce = next(self._nonces)
             watch.probe_sent(nonce)
             cost = settings.cost if settings else None
+            seat = stub.seat if stub and bridged else watch.seat
             probe = mlldp.Probe(
-                *watch.id, nonce, echoes if bridged else echoes[:1], self._broker, cost, bridged
+                *watch.id, nonce, echoes if bridged else echoes[:1], self._broker, cost, bridged, seat
             )
             self._send(watch, mlldp.encode(probe, watch.address, self._config.instance, self._secret))
 
@@ -213,13 +237,14 @@ class Discovery:
     def _describe(self, watch: PortWatch) -> Port:
         kind, settings = self._kind(watch), self._settings.get(watch.id.end)
         costs = [settings and settings.cost, *(probe.cost for probe in watch.peers.values() if watch.direct)]
-        return Port(
+        port = Port(
             watch.id,
             kind,
             () if kind is PortKind.BLOCKED else tuple(sorted(watch.peers)),
             cost=max((cost for cost in costs if cost), default=1),
             capacity=(settings and settings.capacity) or self._speeds[watch.id.end],
         )
+        return stubs.mark(port, watch)
 
     def _changed(self) -> None:
         self._publishing = self._publishing or self._loop.call_soon(self.publish)

@@ -48,9 +48,8 @@ def home_rules(host: Host) -> Iterator[Rule]:
     onward = Table.SEGMENT_IN if host.segment else Table.INSPECT
     source = match(in_port=host.port, eth_src=mac)
     yield Rule(Table.SOURCE, 2, source, cookie(Cause.SOURCE, host.mobility), goto=onward, wave=_AFTER_LABELS)
-    for fields in ADDRESS_STATEMENTS if host.segment else ():
-        stating = match(in_port=host.port, eth_src=mac, **fields)
-        yield Rule(Table.SOURCE, 3, stating, cookie(Cause.OBSERVE), PUNT, goto=onward, wave=_AFTER_LABELS)
+    if host.segment:
+        yield from _watch_addresses(host.port, mac)
     # No frame reaches these rules: they are the notes from which a restarted controller knows the addresses.
     for binding in host.addresses:
         ip = ip_address(binding.ip)
@@ -59,6 +58,12 @@ def home_rules(host: Host) -> Iterator[Rule]:
         note = match(eth_src=mac, eth_type=kind, vlan_vid=tag, **{field: int(ip)})
         detail = binding.sequence << 2 | _ROUTER_FLAGS.index(binding.router)
         yield Rule(Table.BINDING, 1, note, cookie(Cause.BINDING, detail), wave=_AFTER_LABELS)
+
+
+def _watch_addresses(port: int, mac: int) -> Iterator[Rule]:
+    for fields in ADDRESS_STATEMENTS:
+        stating, onward = match(in_port=port, eth_src=mac, **fields), Table.SEGMENT_IN
+        yield Rule(Table.SOURCE, 3, stating, cookie(Cause.OBSERVE), PUNT, goto=onward, wave=_AFTER_LABELS)
 
 
 def border_rules(host: Host, route: Route, borders: Sequence[Port], outlets: Sequence[int]) -> Iterator[Rule]:
@@ -76,6 +81,8 @@ def border_rules(host: Host, route: Route, borders: Sequence[Port], outlets: Seq
             yield Rule(Table.REVERSE_PATH, 2, source, cookie(Cause.GATE), goto=Table.FLOOD)
         if port.kind is not PortKind.SEGMENT:
             continue
+        if port.stub == host.area:
+            yield from _watch_addresses(number, mac)
         destination = match(in_port=number, eth_dst=mac)
         if number in outlets:  # Without a source rule: the host's own frames here mean that it has moved.
             take = push_tag(UNMARKED)

@@ -11,6 +11,7 @@ from disco_agents.openflow.probes import port_address
 CLASSIFY_TIME = 0.3
 _MOST_MISSES = 12
 _MOST_SILENCES = 3
+_MOST_STUB_SILENCES = 12  # Longer than the bus takes to miss a controller.
 _KEPT_PROBES = 40
 _ANSWERS_A_SECOND = 30
 _UNKNOWN = b""
@@ -30,14 +31,18 @@ class Echo:
 
 
 class PortWatch:
-    def __init__(self, port: PortId, now: float, inherited: PortKind | None) -> None:
+    def __init__(self, port: PortId, now: float, inherited: PortKind | None, seat: int | None = None) -> None:
         self.id = port
+        self.seat = seat
+        """Set on the ports of a stub."""
         self.address = port_address(port)
         self.peers: dict[PortId, Probe] = {}
         """The last accepted probe of each; `bridged` stays False once plain LLDP has come through."""
         self.echoes: OrderedDict[bytes, Echo] = OrderedDict()
         self.inherited = inherited
         """What the switch's rules took this port for. It holds while a switch answers and no probe does."""
+        self.bridged_at = now
+        """When a bridged probe last went into the stub."""
         self._edge_at = now + CLASSIFY_TIME
         self._nonces: deque[bytes] = deque(maxlen=_KEPT_PROBES)
         self._misses: dict[bytes, int] = {_UNKNOWN: 0} if inherited else {}
@@ -54,6 +59,21 @@ class PortWatch:
         return len(self.peers) == 1 and not any(probe.bridged for probe in self.peers.values())
 
     @property
+    def stub(self) -> Probe | None:
+        """The last probe of the stub that this port is cabled to."""
+        return next((p for p in self.peers.values() if p.seat is not None and not p.bridged), None)
+
+    @property
+    def echoless(self) -> bool:
+        """A stub reflects nothing. It bridges on without its controller, so silence must not unlink it."""
+        return self.seat is not None or self.stub is not None
+
+    @property
+    def unheard_by_stub(self) -> bool:
+        """A stub bridges this port to one that it knows, but does not hear it: using it would loop."""
+        return any(probe.bridged and probe.seat is not None for probe in self.peers.values())
+
+    @property
     def overdue(self) -> bool:
         return any(self._misses.values())
 
@@ -64,16 +84,20 @@ class PortWatch:
     @property
     def unattended(self) -> bool:
         """The other area's controller has stopped probing, though its switch may still answer."""
-        return self.faces_other_area and self._silences > _MOST_SILENCES
+        most = _MOST_STUB_SILENCES if self.echoless else _MOST_SILENCES
+        return self.faces_other_area and self._silences > most
 
-    def period_passed(self) -> None:
-        self._silences += 1
+    def period_passed(self, excused: bool = False) -> None:
+        """A stub whose controller is down is `excused`: its silence says nothing about this cable."""
+        self._silences = 0 if excused and not self.unattended else self._silences + 1
 
     def kind(self, now: float) -> PortKind:
-        if self.direct:
-            return PortKind.INTERIOR if next(iter(self.peers)).area == self.id.area else PortKind.PEERING
+        if self.direct and not self.faces_other_area:
+            return PortKind.INTERIOR
+        if self.direct and not self.echoless:
+            return PortKind.PEERING
         if self.peers:
-            return PortKind.SEGMENT
+            return PortKind.BLOCKED if self.unheard_by_stub else PortKind.SEGMENT
         if self.linked:
             return (
                 self.inherited if self.inherited in (PortKind.PEERING, PortKind.SEGMENT) else PortKind.BLOCKED
@@ -93,6 +117,8 @@ class PortWatch:
         """A probe counts only if it echoes one that left this very port, and is its sender's newest."""
         peer = PortId(probe.area, probe.switch, probe.port)
         last = self.peers.get(peer)
+        if probe.bridged and self.echoless:  # No peer, but it may need to hear of the stub.
+            return Verdict.UNCONFIRMED if self.seat is None and probe.seat is None else Verdict.KNOWN
         # A switch may hand over the two kinds of probe in another order than they came in.
         newest = self._newest.get((peer, probe.bridged), b"")
         if peer == self.id or (newest[:4] == probe.nonce[:4] and newest >= probe.nonce):
@@ -105,6 +131,8 @@ class PortWatch:
         probe = replace(probe, bridged=probe.bridged and (last is None or last.bridged), echoes=())
         if not last and not probe.bridged:
             self._drop([known for known, heard in self.peers.items() if not heard.bridged])
+        if probe.seat is not None and not probe.bridged:
+            self.peers, self._misses = {}, {}
         self.peers[peer], self.inherited = probe, None
         self._alive(port_address(peer))
         if peer.area != self.id.area:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine, Mapping
 
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortKind
-from disco_agents.openflow import frames, probes
+from disco_agents.openflow import frames, probes, stubs
 from disco_agents.openflow.bridge_teaching import BridgeTeaching
 from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.discovery import Discovery
@@ -63,7 +63,7 @@ class SlowPath:
         if frame is None:
             self._network.counters["frames_invalid"] += 1
         elif cause is Cause.OBSERVE and not self._learning.refresh(end, frame):
-            return
+            stubs.report_address(self._network, end, frame)
         elif len(self.tasks) >= MOST_HELD or self._held[end] >= MOST_HELD_A_PORT:
             self._network.counters["frames_not_held"] += 1
         else:
@@ -132,7 +132,8 @@ class SlowPath:
         mac = frame.source
         # No port passes our questions on, so a host that answers one is here.
         answers = frame.destination == probes.port_address(self._network.ports[end].id).hex(":")
-        host = await self._network.find(mac, 0 if answers else _ANNOUNCEMENT_TIME)
+        patience = _HOLD_TIME / 2 if self._network.ports[end].stub else _ANNOUNCEMENT_TIME
+        host = await self._network.find(mac, 0 if answers else patience)
         port = self._port(end, PortKind.SEGMENT)
         if port and port.peers and answers:
             return bool(host and host.segment == port.border) or self._learning.learn(port, mac)
@@ -141,7 +142,8 @@ class SlowPath:
         route = self._forwarding.route(mac)
         if host is None:
             # All ports hear a broadcast, so the first claims its sender. Unicast may have come here alone.
-            if frame.multicast and port.peers[0] < port.id and await self._network.find(mac, _HOLD_TIME / 2):
+            later = not port.stub and port.peers[0] < port.id
+            if frame.multicast and later and await self._network.find(mac, _HOLD_TIME / 2):
                 return True
             return self._network.ports.get(end) == port and self._learning.learn(port, mac)
         if not route or end not in route.representatives:

@@ -163,6 +163,7 @@ class PortConfig(Section):
 class HostsConfig(Section):
     probe_after: Annotated[Duration, Field(gt=0)] = 120.0
     offered: Annotated[Integer, Field(ge=0)] = 1000
+    faucet_events: LocalPath | None = None
 
 
 class EngineeringConfig(Section):
@@ -182,7 +183,7 @@ class Config(Section):
     """Also holds what `secret_file` says."""
     state_dir: LocalPath | None = None
     openflow: OpenFlowConfig | None = None
-    forwarding: Literal["disco"] = "disco"
+    forwarding: Literal["disco", "host"] = "disco"
     messenger: MessengerConfig = Field(default_factory=MessengerConfig)
     api: ApiConfig = ApiConfig()
     agents: tuple[Name, ...] | None = None
@@ -208,12 +209,13 @@ class Config(Section):
             )
         return secret
 
-    @field_validator("forwarding", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _is_available(cls, mode: object) -> object:
-        if mode == "host":
-            raise ValueError("`host` is not available in this version. Use `disco`")
-        return mode
+    def _a_guest_has_switches(cls, data: Any) -> Any:
+        """Its launcher may do the listening, so leaving `openflow` out does not make it a rooter."""
+        if isinstance(data, dict) and data.get("forwarding") == "host" and data.get("openflow") is None:
+            return data | {"openflow": {}}
+        return data
 
     @field_validator("agents")
     @classmethod
@@ -232,6 +234,9 @@ class Config(Section):
             raise InvalidKey("an area cannot be its own parent. Name another, or leave it out", "parent")
         if self.openflow and self.openflow.listen == self.api.listen and self.api.listen.port:
             raise InvalidKey("OpenFlow listens there too. Choose another port", "api", "listen")
+        if self.hosts.faucet_events and self.forwarding != "host":
+            problem = "Faucet does not own this area's tables. Set `forwarding: host`, or remove this"
+            raise InvalidKey(problem, "hosts", "faucet_events")
         seen = set()
         for index, entry in enumerate(self.ports):
             if (entry.switch, entry.port) in seen:

@@ -102,6 +102,13 @@ class Host(Record):
         return next((binding for binding in self.addresses if binding.key == key), None)
 
 
+class Statement(Record):
+    """To a stub, which sees few of its hosts' frames: one of them has stated this address."""
+
+    mac: str = Field(max_length=17)
+    address: Binding
+
+
 class Mention(Record):
     """A record whose key says it all: a question to the parent, or its proof that no such host exists."""
 

@@ -11,6 +11,7 @@ from disco_agents.openflow.datapath import (
     PortCounters,
     PortInfo,
     Refusal,
+    Source,
     SwitchError,
     SwitchFeatures,
     SwitchListener,
@@ -46,6 +47,8 @@ class Switch(Device):
         self.writes = 0
         """Rules added, replaced or deleted so far."""
         self.packet_ins = 0
+        self.sources: dict[str, Source] = {}
+        """What another application has learned here, by MAC address."""
         self.changed: Callable[[Switch], None] = lambda _: None
         """Called after each write, and each change of a port's liveness."""
         self._counters: dict[RuleKey, tuple[int, int]] = {}
@@ -233,6 +236,9 @@ class Connection:
 
     async def read_rules(self) -> list[InstalledRule]:
         return await self._ask(self._switch.read_rules)
+
+    async def read_sources(self) -> list[Source]:
+        return await self._ask(lambda: list(self._switch.sources.values()))
 
     async def read_counters(self) -> dict[int, PortCounters]:
         return await self._ask(self._switch.read_counters)

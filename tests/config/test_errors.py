@@ -39,7 +39,7 @@ SECRET = "hunter2"
         ("area: link\nsecret: x", 1, "area", "reserved"),
         ("area: a b\nsecret: x", 1, "area", "Use 1 to 63 letters"),
         (START + "instance: " + "x" * 64, 3, "instance", "Use 1 to 63 letters"),
-        (START + "forwarding: host", 3, "forwarding", "not available in this version"),
+        (START + "hosts: {faucet_events: x}", 3, "hosts.faucet_events", "`forwarding: host`"),
         (START + "forwarding: fast", 3, "forwarding", "must be 'disco'"),
         (START + "agents:\n- connectivity\n- reachabilty", 5, "agents[1]", "Did you mean `reachability`?"),
         (START + "agents: connectivity", 3, "agents", "expected a list"),
