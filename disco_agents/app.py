@@ -20,6 +20,7 @@ from disco_agents.node_thread import NodeThread
 from disco_agents.openflow.connection import Connection
 from disco_agents.openflow.inbox import Inbox
 from disco_agents.openflow.outbox import Outbox
+from disco_agents.osken import relay
 from disco_agents.schemas.config import Config, OpenFlowConfig, load_config
 from disco_agents.schemas.fields import Address
 from disco_agents.schemas.text_file import ConfigError
@@ -48,8 +49,15 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
     ) -> None:
         super().__init__(*args, **kwargs)
         self._config = disco_config or _config_from_environment()
-        if disco_config is None and self._config.openflow is not None:
-            _offer_listen_address(self.CONF, self._config.openflow)
+        self._is_guest = disco_config is None and self._config.forwarding == "host"
+        """Then the listener and the connections are another application's: we never end or delay one."""
+        openflow = self._config.openflow
+        if (
+            disco_config is None
+            and openflow
+            and (not self._is_guest or "listen" in openflow.model_fields_set)
+        ):
+            _offer_listen_address(self.CONF, openflow)
         self._inbox = Inbox()
         self._node_thread = NodeThread(self._config, self._inbox, disco_failed)
         self._opened: dict[Any, float] = {}
@@ -59,6 +67,8 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
         super().start()
         ofproto_parser.register_msg_parser(ofp.OFP_VERSION)(self._parse)
         self.threads.append(hub.spawn(self._sweep))
+        for app in list(app_manager.SERVICE_BRICKS.values()):
+            relay.serve(app)
         self._node_thread.start()
 
     def stop(self) -> None:
@@ -74,7 +84,7 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
 
         So our replies reach no other application, wait behind none, and cost no parsing there.
         """
-        if entry := self._connections.get(datapath):
+        if (entry := self._connections.get(datapath)) and not (self._is_guest and self._inbox.full):
             connection, _ = entry
             while self._inbox.full and self.is_active and not connection.closed:
                 hub.sleep(SWEEP_INTERVAL)
@@ -95,12 +105,15 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
         elif event.state == handler.DEAD_DISPATCHER:
             self._drop(datapath)
         elif self._config.openflow is not None:
-            outbox = Outbox()
-            connection = Connection(datapath.id, _peer(datapath), self._inbox, outbox)
-            connection.local_address = _local(datapath)
-            self._connections[datapath] = connection, outbox
-            hub.spawn(outbox.run, partial(_send, datapath))
-            self._inbox.post(partial(self._introduce, connection))
+            self._connect(datapath)
+
+    def _connect(self, datapath: Any) -> None:
+        outbox = Outbox()
+        connection = Connection(datapath.id, _peer(datapath), self._inbox, outbox)
+        connection.local_address = _local(datapath)
+        self._connections[datapath] = connection, outbox
+        hub.spawn(outbox.run, partial(_send, datapath))
+        self._inbox.post(partial(self._introduce, connection))
 
     def _introduce(self, connection: Connection) -> None:
         instance, openflow = self._node_thread.instance, self._config.openflow
@@ -116,8 +129,13 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
             overdue = time.monotonic() - HANDSHAKE_TIMEOUT
             for datapath, opened in self._opened.copy().items():
                 entry = self._connections.get(datapath)
-                if datapath.socket.fileno() < 0 or (entry and entry[0].closed):
+                if datapath.socket.fileno() < 0 or (entry and entry[0].closed and not self._is_guest):
                     self._drop(datapath)
+                elif self._is_guest:
+                    if entry and entry[0].closed and opened < overdue:  # Starts afresh on the same socket.
+                        entry[1].close()
+                        self._opened[datapath] = time.monotonic()
+                        self._connect(datapath)
                 elif datapath.state != handler.MAIN_DISPATCHER and opened < overdue:
                     log.warning("%s did not finish the OpenFlow 1.3 handshake in time", _peer(datapath))
                     self._drop(datapath)

@@ -9,10 +9,12 @@ from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
 
 from disco_agents.openflow.inbox import Inbox
+from disco_agents.osken import relay
 from disco_agents.schemas.config import Config
 
 if TYPE_CHECKING:
     from disco_agents.instance.instance import Instance
+    from disco_agents.node import Node
 
 log = logging.getLogger(__name__)
 
@@ -65,12 +67,19 @@ class NodeThread:
             cleanup.callback(self._inbox.close)
             await instance.start()
             self._inbox.open(instance.node.counters)
+            instance.node_replaced = relay.attach
+            relay.attach(instance.node)
 
             # The web framework is slow to import, and forwarding must not wait for it.
             importing = asyncio.to_thread(importlib.import_module, "disco_agents.api.server")
             server, _ = await asyncio.gather(importing, instance.settled(_ELECTION_TIMEOUT))
             api = server.ApiServer(instance.node)
-            instance.node_replaced = api.serve
+
+            def replaced(node: "Node") -> None:
+                relay.attach(node)
+                api.serve(node)
+
+            instance.node_replaced = replaced
             await api.start()
             cleanup.push_async_callback(api.stop)
             log.info("Area %s is running; its API is at http://%s", self._config.area, api.address)

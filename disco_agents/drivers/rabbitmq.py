@@ -25,7 +25,7 @@ class RabbitMQDriver(Driver):
         self._ready: Callable[[], None] = lambda: None
         self._health = Health(self._show_problem)
         self._session = Session(
-            url,
+            [url, *(URL(other.get_secret_value()) for other in config.messenger.fallback_urls)],
             config,
             self._health,
             lambda topic, body: self._receive(topic, body),

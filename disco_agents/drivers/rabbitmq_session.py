@@ -3,7 +3,7 @@
 import asyncio
 import random
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from aiormq.abc import DeliveredMessage
@@ -26,14 +26,16 @@ _WINDOW_MESSAGES, _WINDOW_BYTES = 200, 2**18
 class Session:
     def __init__(
         self,
-        url: URL,
+        urls: Sequence[URL],
         config: Config,
         health: Health,
         receive: Callable[[str, bytes], None],
         ready: Callable[[], None],
         connected: Callable[[bool], None],
     ) -> None:
-        self._url = url
+        self._urls = deque(urls)
+        """Nodes of one cluster, the one in use first."""
+        self._failures = 0
         self._config = config
         self._health = health
         self._receive = receive
@@ -87,7 +89,7 @@ class Session:
         silence_libraries()
         while self._outbox or not self._stopping:
             try:
-                connection = Connection(self._url, self._config, self._fail, self._wake.set)
+                connection = Connection(self._urls[0], self._config, self._fail, self._wake.set)
                 try:
                     await self._serve(connection)
                     return
@@ -96,8 +98,11 @@ class Session:
                     await connection.abort()
             except Trouble as trouble:
                 self._fail(trouble)
-            await asyncio.sleep(self._retry * random.uniform(0.75, 1))
-            self._retry = min(2 * self._retry, _LAST_RETRY)
+            self._urls.rotate(-1)
+            self._failures += 1
+            if self._failures % len(self._urls) == 0:
+                await asyncio.sleep(self._retry * random.uniform(0.75, 1))
+                self._retry = min(2 * self._retry, _LAST_RETRY)
 
     async def _serve(self, connection: Connection) -> None:
         loop = asyncio.get_running_loop()
@@ -156,9 +161,10 @@ class Session:
     async def _probe(self, connection: Connection) -> None:
         await connection.guard(connection.probe())
         self._window_messages = self._window_bytes = 0
-        user, vhost = self._url.user or "guest", vhost_of(self._url)
+        url = self._urls[0]
+        user, vhost = url.user or "guest", vhost_of(url)
         details = {
-            _PART: f"Connected to the broker at {address_of(self._url)}.",
+            _PART: f"Connected to the broker at {address_of(url)}.",
             "permissions": f"`{user}` may declare, publish and consume in the virtual host `{vhost}`.",
         }
         self._health.works(_PART, details)

@@ -16,6 +16,7 @@ from disco_agents.instance.link import (
 from disco_agents.instance.vigil import PATIENCE
 from disco_agents.node import Node
 from disco_agents.openflow.roles import Role
+from disco_agents.openflow.switches import Switches
 from disco_agents.schemas.instances import Pulse
 
 log = logging.getLogger(__name__)
@@ -168,7 +169,7 @@ class Reign:
         self._review_soon()
         await self._open.wait()
         assert self._node.switches is not None
-        if foreign_rules:
+        if foreign_rules and isinstance(self._node.switches, Switches):
             await self._node.switches.clear(link.datapath)
         link.held = True
         self._node.switches.connected(link.datapath)
@@ -193,7 +194,7 @@ class Reign:
         self._pulses.pop(link, None)
         if link.held and (switches := self._node.switches):
             link.held = False
-            if link.foreign:
+            if link.foreign and isinstance(switches, Switches):
                 switches.give_up(link.datapath)
             else:
                 switches.disconnected(link.datapath)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 from disco_agents.network.events import AnchorChanged, Event, OutlineChanged, PathsChanged
 from disco_agents.network.origin import Origin
-from disco_agents.network.ports import Port, PortKind, Switch
+from disco_agents.network.ports import Port, PortKind, Switch, stub_border
 from disco_agents.routing.interior import End, FloodTree, Interior, Link
 from disco_agents.routing.metric import AVOID, border_weight, link_weight, tie_breaks
 from disco_agents.routing.overlay import Overlay, anchor_of, pack
@@ -119,9 +119,11 @@ class Paths:
         """The host's distances from borders. While parents change, several origins each know a part."""
         if host.segment and host.segment in self._borders.names:
             return Anchor(distances={host.segment: 0})
-        if self._is_on_our_switch(host) and among(self._own):
+        # A stub that is cabled only to other stubs is on their segments, and not on its own.
+        in_our_stub = host.segment == stub_border(self._own.area) and host.switch in self.interior.index
+        if (self._is_on_our_switch(host) or in_our_stub) and among(self._own):
             distances = self._borders.from_switch[self.interior.index[host.switch]]
-            return anchor_of(self._borders.names, distances, self.part(host))
+            return anchor_of(self._borders.names, distances, None if in_our_stub else self.part(host))
         reports = [anchor for origin, anchor in self._anchors.get(host.anchor, {}).items() if among(origin)]
         if len(reports) < 2:
             return reports[0] if reports else None

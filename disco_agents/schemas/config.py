@@ -6,6 +6,7 @@ import socket
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import unquote, urlsplit
 
 from pydantic import (
     BaseModel,
@@ -120,9 +121,16 @@ class FederationConfig(Section):
         return address
 
 
+def _scheme_and_vhost(url: SecretStr) -> tuple[str, str]:
+    parts = urlsplit(url.get_secret_value())
+    return parts.scheme, unquote(parts.path[1:]) or "/"
+
+
 class MessengerConfig(Section):
     driver: Name = "rabbitmq"
     url: SecretUrl | None = Field(default=None, validate_default=True)
+    fallback_urls: tuple[SecretUrl, ...] = ()
+    """Other nodes of the same cluster."""
     tls: BrokerTls | None = None
     federation: FederationConfig | None = None
 
@@ -139,6 +147,18 @@ class MessengerConfig(Section):
         if info.data.get("driver") != "rabbitmq":
             return url
         return check_url(SecretStr(_LOCAL_BROKER) if url is None else url, "amqp", "amqps")
+
+    @field_validator("fallback_urls")
+    @classmethod
+    def _are_like_url(cls, urls: tuple[SecretStr, ...], info: ValidationInfo) -> tuple[SecretStr, ...]:
+        if urls and info.data.get("driver") != "rabbitmq":
+            raise ValueError("only the rabbitmq driver uses these. Remove them")
+        first = info.data.get("url")
+        for index, url in enumerate(urls):
+            check_url(url, "amqp", "amqps")
+            if first and _scheme_and_vhost(url) != _scheme_and_vhost(first):
+                raise InvalidKey("its scheme or virtual host is not that of `url`. Make them equal", index)
+        return urls
 
     @model_validator(mode="after")
     def _tls_is_used(self) -> Self:
@@ -234,6 +254,10 @@ class Config(Section):
             raise InvalidKey("an area cannot be its own parent. Name another, or leave it out", "parent")
         if self.openflow and self.openflow.listen == self.api.listen and self.api.listen.port:
             raise InvalidKey("OpenFlow listens there too. Choose another port", "api", "listen")
+        if self.openflow and self.openflow.adopt and self.forwarding == "host":
+            raise InvalidKey(
+                "a node that writes no rule cannot adopt switches. Remove this", "openflow", "adopt"
+            )
         if self.hosts.faucet_events and self.forwarding != "host":
             problem = "Faucet does not own this area's tables. Set `forwarding: host`, or remove this"
             raise InvalidKey(problem, "hosts", "faucet_events")

@@ -1,15 +1,13 @@
 """The package works when installed, away from the checkout."""
 
-import os
 import shutil
-import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
+from tests.install.support import ROOT, run
+
 LOAD_ENTRY_POINTS = """
 import disco_agents, importlib.metadata
 for entry in importlib.metadata.distribution("disco-agents").entry_points:
@@ -18,47 +16,6 @@ print(disco_agents.__file__)
 """
 
 pytestmark = pytest.mark.timeout(600)
-
-
-def run(*command, cwd):
-    environment = {
-        name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_", "DISCO_"))
-    }
-    result = subprocess.run(
-        command,
-        cwd=cwd,
-        env=environment,
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        timeout=400,
-    )
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout
-
-
-@pytest.fixture(scope="module")
-def repository(tmp_path_factory):
-    """The working tree as a new repository: uncommitted work counts, and build products stay out."""
-    copy = tmp_path_factory.mktemp("repository")
-    for name in run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT).split(
-        "\0"
-    ):
-        if (ROOT / name).is_file():
-            (copy / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, copy / name)
-    run("git", "init", cwd=copy)
-    run("git", "add", ".", cwd=copy)
-    author = ("-c", "user.name=Test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false")
-    run("git", *author, "commit", "--no-verify", "-m", "Snapshot", cwd=copy)
-    return copy
-
-
-@pytest.fixture(scope="module")
-def wheel(repository):
-    run(sys.executable, "-m", "build", "--wheel", cwd=repository)
-    (built,) = repository.glob("dist/*.whl")
-    return built
 
 
 @pytest.fixture(scope="module", params=["wheel", "git"])
