@@ -62,7 +62,7 @@ class Handle:
 
 
 class Relay:
-    """Joins the node's loop to os-ken's threads by plain deques: green threads' queues suit no other thread."""
+    """Joins the node's loop to os-ken's threads by deques: a green queue suits no other thread."""
 
     def __init__(self) -> None:
         self._node: Node | None = None

@@ -39,8 +39,7 @@ class Owner:
             self.bridge._learned[frame[6:12]] = port, self.switch.scheduler.loop.time()
 
     def punt(self, port, frame):
-        if link := self.switch.connection:
-            link.tell(link.listener.frame_received, port.number, 0x5ADC15C0, frame[:PUNTED_BYTES])
+        self.switch.send_to_controllers(port.number, 0x5ADC15C0, frame[:PUNTED_BYTES])
 
     def carrier_changed(self, port):
         self.switch.sources = {mac: at for mac, at in self.switch.sources.items() if at.port != port.number}
