@@ -31,6 +31,7 @@ from disco_agents.schemas.api import (
 )
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.doctor import Finding
+from disco_agents.schemas.engineering import Move
 from disco_agents.schemas.trace import Trace
 
 _LINK_KINDS: dict[PortKind, Literal["interior", "peering", "bridged"]] = {
@@ -175,6 +176,9 @@ class Report:
 
     def transit(self) -> list[TransitView]:
         return quality_report.transit(self._network)
+
+    def moves(self) -> list[Move]:
+        return [move for _, moves in sorted(self._network.traffic.moves.items()) for move in moves]
 
     def events(self) -> list[EventView]:
         return quality_report.events(self._network)

@@ -53,7 +53,6 @@ class Engineer:
         self.chart = Chart(network)
         self.placed: dict[Aggregate, Placement] = {}
         self.rates: Mapping[Aggregate, float] = {}
-        self._fixed: Mapping[End, float] = {}
         self._period = 0
         self._shifted_at = -_SETTLING_PERIODS
         self._barred: dict[tuple[str, End], int] = {}
@@ -61,12 +60,13 @@ class Engineer:
         self._hopeless: dict[End, None] = {}
         self._keys: list[Aggregate] = []
         self._paths: list[Path] = []
-        self._load: Vector = np.zeros(len(self.chart.ends))
+        self.load: Vector = np.zeros(len(self.chart.ends))
+        """By the chart's links. The caller adds what is not in the observed rates."""
 
     def redraw(self) -> None:
         """After a change of the network. Traffic whose path no longer holds returns to shortest paths."""
         self.chart = Chart(self._network)
-        self._keys, self._paths, self._load = [], [], np.zeros(len(self.chart.ends))
+        self._keys, self._paths, self.load = [], [], np.zeros(len(self.chart.ends))
         self.placed = {key: place for key, place in self.placed.items() if self._holds(key, place)}
 
     def _holds(self, key: Aggregate, place: Placement) -> bool:
@@ -106,12 +106,8 @@ class Engineer:
                 self._paths.append(path)
             if not count % _SLICE:
                 yield
-        self._load = self._aggregates(self._paths).load(len(self.chart.ends))
-        return self._load
-
-    def add_fixed(self, loads: Mapping[End, float]) -> None:
-        """Load that is not in the observed rates."""
-        self._load = self._load + [loads.get(end, 0.0) for end in self.chart.ends]
+        self.load = self._aggregates(self._paths).load(len(self.chart.ends))
+        return self.load
 
     def _aggregates(self, paths: Sequence[Path]) -> Aggregates:
         return Aggregates(paths, np.fromiter(map(self.rates.__getitem__, self._keys), np.float64))
@@ -120,20 +116,14 @@ class Engineer:
         """One period's cures and returns, from what the area knows by itself."""
         self._period += 1
         self._barred = {way: until for way, until in self._barred.items() if until > self._period}
-        if (self._load > self._threshold * self.chart.capacity).any():
+        if (self.load > self._threshold * self.chart.capacity).any():
             yield from self._optimise(self._paths, self.chart.capacity, {})
         for key, place in list(self.placed.items()):
             calm = self._has_room_at_home(key, self.chart.capacity, {})
             place.calm = place.calm + 1 if calm else 0
-            # Congestion further on is invisible here, so an order is undone only by another.
-            asks_first = place.ordered and self.shifted(key) and self._barred_from_home(key)
-            if place.calm >= CALM_PERIODS and not asks_first:
-                self._return(key, {})
+            if place.calm >= CALM_PERIODS:
+                self._return(key)
             yield
-
-    def _barred_from_home(self, key: Aggregate) -> bool:
-        leaves = self.chart.exit_of(self.chart.shortest(key.switch, key.destination) or ())
-        return leaves is not None and (key.destination, self.chart.ends[leaves]) in self._barred
 
     def go_it_alone(self) -> None:
         """No rooter answers."""
@@ -152,12 +142,12 @@ class Engineer:
     def _has_room_at_home(self, key: Aggregate, capacity: Vector, beyond: _Beyond) -> bool:
         rate, limit = self.rates.get(key, 0.0), _CALM_SHARE * self._threshold
         taken = self._ways_home(key, beyond)[1]
-        return not rate or all(self._load[link] + rate <= limit * capacity[link] for link in taken)
+        return not rate or all(self.load[link] + rate <= limit * capacity[link] for link in taken)
 
-    def _return(self, key: Aggregate, beyond: _Beyond) -> None:
-        left, taken = self._ways_home(key, beyond)
-        self._load[left] -= self.rates.get(key, 0.0)
-        self._load[taken] += self.rates.get(key, 0.0)
+    def _return(self, key: Aggregate) -> None:
+        left, taken = self._ways_home(key, {})
+        self.load[left] -= self.rates.get(key, 0.0)
+        self.load[taken] += self.rates.get(key, 0.0)
         if self.shifted(key):
             self._shifted_at = self._period
         del self.placed[key]
@@ -170,11 +160,11 @@ class Engineer:
         choices = partial(self._choices, beyond)
         aggregates = self._aggregates(paths)
         optimiser = Optimiser(
-            Problem(chart.adjacency, capacity, cost, self._load, aggregates, choices, self._threshold)
+            Problem(chart.adjacency, capacity, cost, self.load, aggregates, choices, self._threshold)
         )
         yield from optimiser.steps([chart.numbers[end] for end in self._hopeless if end in chart.numbers])
         stuck = [chart.ends[link] for link in sorted(optimiser.stuck) if link < len(chart.ends)]
-        self._load = optimiser.load
+        self.load = optimiser.load
         busy = {chart.ends[link] for link in self._busy(capacity) if link < len(chart.ends)}
         untried = [end for end in self._hopeless if end in busy and end not in stuck]
         self._hopeless = dict.fromkeys(untried + stuck)
@@ -192,7 +182,7 @@ class Engineer:
 
     def _busy(self, capacity: Vector) -> list[int]:
         """Fullest first."""
-        use = self._load / capacity
+        use = self.load / capacity
         return sorted(np.flatnonzero(use > self._threshold).tolist(), key=lambda link: -use[link])
 
     def _safe_exits(self, key: Aggregate, informed: bool) -> list[int]:
@@ -239,7 +229,10 @@ class Engineer:
         return Choices(chart.index[key.switch], None if goal is None else chart.index[goal], exits)
 
     def plea(self) -> Plea | None:
-        """What is left on busy links, and what an order has moved and may be able to return."""
+        """What is left on busy links. Also what an order has moved, twice before it returns.
+
+        The congestion behind that order is invisible here, so only another order can say that it lasts.
+        """
         if not self.chart.peerings:
             return None
         ordered = [key for key, place in self.placed.items() if place.ordered and self.shifted(key)]
@@ -248,7 +241,7 @@ class Engineer:
             *(Pair(neighbour=None, destination=key.destination, rate=self.rates.get(key, 0)) for key in due),
             *self._on_busy_links(self._paths, self.chart.capacity),
         )
-        return Plea(pairs=pairs[:MAX_PAIRS]) if pairs else None
+        return Plea(area=self._network.area, pairs=pairs[:MAX_PAIRS]) if pairs else None
 
     def _on_busy_links(self, paths: Sequence[Path], capacity: Vector) -> list[Pair]:
         if not (busy := self._busy(capacity)[: MAX_PAIRS // _PAIRS_PER_LINK]):
@@ -264,10 +257,10 @@ class Engineer:
 
     def outlook(self, enquiry: Enquiry) -> Outlook:
         chart, passages = self.chart, []
-        use = (self._load / chart.capacity).tolist()
+        use = (self.load[: len(chart.ends)] / chart.capacity).tolist()
         links = [
             Bottleneck(link=name, capacity=capacity, load=max(load, 0))
-            for name, capacity, load in zip(chart.names, chart.capacity, self._load, strict=True)
+            for name, capacity, load in zip(chart.names, chart.capacity, self.load, strict=False)
         ]
         for destination in enquiry.destinations:
             for entrance, border in chart.peerings.items():
@@ -291,7 +284,7 @@ class Engineer:
         if self._period - self._shifted_at < _SETTLING_PERIODS:
             return Outcome()
         numbers = {name: link for link, name in enumerate(chart.names)}
-        capacities, loads = chart.capacity.tolist(), self._load.tolist()
+        capacities, loads = chart.capacity.tolist(), self.load.tolist()
         exits = {border: link for link, border in chart.peerings.items()}
         beyond: dict[str, dict[int, Path]] = {}
         for passage in order.passages:
@@ -303,7 +296,7 @@ class Engineer:
                     loads.append(each.load)
             links = tuple(numbers[each.link] for each in passage.bottlenecks)
             beyond.setdefault(passage.destination, {})[leaves] = links
-        capacity, self._load = np.array(capacities), np.array(loads)
+        capacity, self.load = np.array(capacities), np.array(loads)
 
         def paths() -> list[Path]:
             return [self._extended(*each, beyond) for each in zip(self._keys, self._paths, strict=True)]
@@ -311,28 +304,24 @@ class Engineer:
         try:
             if beyond:
                 yield from self._optimise(paths(), capacity, beyond)
-            self._bar(capacity, beyond)
+            self._remember(capacity, beyond)
             pairs = self._on_busy_links(paths(), capacity)
             after = {
-                name: max(self._load[link], 0) for name, link in numbers.items() if link >= len(chart.ends)
+                name: max(self.load[link], 0) for name, link in numbers.items() if link >= len(chart.ends)
             }
             return Outcome(pairs=tuple(pairs), loads=after)
         finally:
-            self._load = self._load[: len(chart.ends)]
+            self.load = self.load[: len(self.chart.ends)]
 
-    def _bar(self, capacity: Vector, beyond: _Beyond) -> None:
-        chart, busy = self.chart, set(self._busy(capacity))
-        ways = {
-            (destination, link): not busy.isdisjoint(links)
-            for destination, known in beyond.items()
-            for link, links in known.items()
-        }
+    def _remember(self, capacity: Vector, beyond: _Beyond) -> None:
+        """So that our own decisions do not undo the order."""
+        busy = set(self._busy(capacity))
+        for destination, known in beyond.items():
+            for link, further in known.items():
+                way = destination, self.chart.ends[link]
+                self._barred[way] = self._period + CALM_PERIODS
+                if busy.isdisjoint(further):
+                    del self._barred[way]
         for key, place in self.placed.items():
-            usual = chart.exit_of(chart.shortest(key.switch, key.destination) or ())
-            if place.ordered and usual is not None and (key.destination, usual) in ways:
-                ways[key.destination, usual] |= not self._has_room_at_home(key, capacity, beyond)
-        for (destination, link), barred in ways.items():
-            if barred:
-                self._barred[destination, chart.ends[link]] = self._period + CALM_PERIODS
-            else:
-                self._barred.pop((destination, chart.ends[link]), None)
+            if key.destination in beyond and not self._has_room_at_home(key, capacity, beyond):
+                place.calm = 0

@@ -67,9 +67,8 @@ class Chart:
     def _connected(self, switch: int) -> bool:
         return self._network.switches[switch].connected
 
-    def forget(self, destination: str) -> None:
-        self._shortest.pop(destination, None)
-        self._exits.pop(destination, None)
+    def has_used(self, destination: str) -> bool:
+        return destination in self._shortest or destination in self._exits
 
     def goal(self, destination: str) -> int | None:
         """The destination's switch, if it is ours."""

@@ -20,11 +20,11 @@ Conversation = Generator[tuple[str, Enquiry | Order], Outlook | Outcome | None, 
 """Yields an area and a request for it, and is sent the reply, or None if there was none."""
 
 
-def answer(area: str, plea: Plea) -> Conversation:
-    """Works upstream from `area`, one area at a time, each seeing the loads that those before it left."""
+def answer(plea: Plea) -> Conversation:
+    """Works upstream from the asker, an area at a time, each seeing the loads that the last one left."""
     destinations = tuple(dict.fromkeys(pair.destination for pair in plea.pairs))[:MAX_DESTINATIONS]
     survey = _Survey(Enquiry(destinations=destinations))
-    areas = [area]
+    areas = [plea.area]
     for area in areas:
         order = yield from survey.order_for(area)
         outcome = yield area, order

@@ -26,6 +26,7 @@ from disco_agents.schemas.api import (
     TransitView,
 )
 from disco_agents.schemas.doctor import Finding
+from disco_agents.schemas.engineering import Move
 from disco_agents.schemas.trace import Trace
 from disco_agents.schemas.units import Dpid
 
@@ -94,6 +95,10 @@ def create_app(node: "Node") -> FastAPI:
     @app.get("/v1/transit")
     async def transit() -> list[TransitView]:
         return node.report.transit()
+
+    @app.get("/v1/moves")
+    async def moves() -> list[Move]:
+        return node.report.moves()
 
     @app.get("/v1/events")
     async def events() -> list[EventView]:

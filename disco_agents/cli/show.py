@@ -23,6 +23,7 @@ class Report(StrEnum):
     PORTS = auto()
     TRANSIT = auto()
     EVENTS = auto()
+    MOVES = auto()
 
 
 def show(

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
@@ -44,6 +44,7 @@ class _Compiled:
     base: object = None
     labels: dict[int, tuple[Hops, bool, int]] = field(default_factory=dict)
     demanded: OrderedDict[str, None] = field(default_factory=OrderedDict)
+    counted: frozenset[str] = frozenset()
     inherited: dict[str, tuple[list[Rule], tuple[Shared, ...]]] = field(default_factory=dict)
 
 
@@ -116,6 +117,18 @@ class Forwarding:
         demanded.move_to_end(mac)
         if len(demanded) > max(self._budget, _FEWEST_DEMANDED):
             self._touch(demanded.popitem(last=False)[0])
+
+    def count(self, dpid: int, macs: Iterable[str]) -> None:
+        """This switch counts the frames for these hosts, and no others, by where they enter the area."""
+        if compiled := self._switches.get(dpid):
+            before, compiled.counted = compiled.counted, frozenset(macs)
+            self.flush()
+            for mac in sorted(before ^ compiled.counted):
+                self._compile_host(dpid, mac)
+
+    def turn(self, mac: str) -> int:
+        self.flush()
+        return self._turns.get(mac, 0)
 
     def route(self, mac: str) -> Route | None:
         self.flush()
@@ -319,6 +332,8 @@ class Forwarding:
             return
         way = plan.ways[dpid][self._turns[mac] % len(plan.ways[dpid])]
         rules = [host_rules.route_rule(host, way), *kept]
+        if mac in compiled.counted:
+            rules += host_rules.counting_rules(rules[0], role.borders)
         if role.borders:
             settled = {dict(rule.match)["in_port"] for rule in kept}
             borders = [port for port in role.borders if port.id.port not in settled]

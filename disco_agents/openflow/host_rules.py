@@ -1,7 +1,7 @@
 """The rules that one host needs on one switch, and how to read hosts back from them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from disco_agents.network.ports import Port, PortKind
@@ -40,6 +40,15 @@ def route_rule(host: Host, way: Way) -> Rule:
     fields, wave = match(eth_dst=frames.mac_number(host.mac)), _AFTER_LABELS + (not way.legs[0].port)
     marks = route_cookie(leg.crossings * leg.marked or leg.borrowed for leg in way.legs)
     return Rule(Table.ROUTE, 1, fields, marks, metadata=way.metadata, goto=Table.GUARD, wave=wave)
+
+
+def counting_rules(route: Rule, borders: Sequence[Port]) -> Iterator[Rule]:
+    """Copies of a route rule for the frames that enter the area here: from hosts, and by each cable."""
+    fields = dict(route.match)
+    yield replace(route, priority=2, match=match(**fields, vlan_vid=VLAN_PRESENT | UNMARKED))
+    for port in borders:
+        if port.kind is PortKind.PEERING:
+            yield replace(route, priority=3, match=match(**fields, in_port=port.id.port))
 
 
 def home_rules(host: Host) -> Iterator[Rule]:

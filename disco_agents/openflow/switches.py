@@ -12,6 +12,7 @@ from disco_agents.network.model import Network
 from disco_agents.network.ports import PortKind, Switch
 from disco_agents.openflow import host_rules, probes
 from disco_agents.openflow.datapath import Datapath, SwitchError
+from disco_agents.openflow.demand import DemandMeter
 from disco_agents.openflow.discovery import Discovery
 from disco_agents.openflow.forwarding import Forwarding
 from disco_agents.openflow.learning import Learning
@@ -46,6 +47,7 @@ class Switches:
         self.reconciler = Reconciler(network.counters, network.wake)
         self.discovery = Discovery(config, network, self.datapaths)
         self.forwarding = Forwarding(network, self.reconciler, config.openflow.rule_budget)
+        DemandMeter(network, self.datapaths, self.forwarding, self.reconciler).serve()
         self.learning = Learning(network, self._send_out, config.hosts.probe_after)
         parts = self.discovery, self.learning, self.forwarding, self.reconciler
         self._slow_path = SlowPath(network, self.datapaths, *parts, lambda dpid: dpid not in self._held)

@@ -1,4 +1,4 @@
-"""Traffic engineering: its settings, and what areas and their parent tell each other. Rates are in bit/s."""
+"""Traffic engineering: what areas and their parent tell each other. Rates are in bit/s."""
 
 from typing import Annotated
 
@@ -25,7 +25,12 @@ class Pair(Record):
 class Plea(Record):
     """The pairs that an area cannot place well by itself, heaviest first."""
 
-    pairs: tuple[Pair, ...] = Field(default=(), max_length=MAX_PAIRS)
+    area: str
+    pairs: tuple[Pair, ...] = Field(max_length=MAX_PAIRS)
+
+
+class Received(Record):
+    """The reply to a plea, or to shifts."""
 
 
 class Bottleneck(Record):
@@ -64,9 +69,9 @@ class Order(Record):
     """From its peering links all the way to the destinations."""
 
 
-class Outcome(Plea):
+class Outcome(Record):
+    pairs: tuple[Pair, ...] = Field(default=(), max_length=MAX_PAIRS)
     """What is still on busy links after an order."""
-
     loads: dict[str, BitRate] = Field(default={})
     """Of the order's bottlenecks, after the moves."""
 
@@ -91,4 +96,5 @@ class Move(Record):
 class Shifts(Record):
     """For the parent: all moves to another exit."""
 
+    area: str
     moves: tuple[Move, ...] = Field(max_length=MAX_MOVES)

@@ -10,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, model_va
 
 from disco_agents.schemas import api
 from disco_agents.schemas.config import Section
+from disco_agents.schemas.engineering import Move
 from disco_agents.schemas.units import Duration, Integer, Rate
 from disco_agents.schemas.yaml_file import InvalidKey, did_you_mean
 
@@ -24,6 +25,7 @@ VIEWS: dict[str, type[BaseModel]] = {
     "ports": api.PortStatisticsView,
     "transit": api.TransitView,
     "events": api.EventView,
+    "moves": Move,
 }
 
 

@@ -7,6 +7,7 @@ from disco_agents.api.server import ApiServer
 from disco_agents.schemas import api
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.doctor import Finding
+from disco_agents.schemas.engineering import Move
 from disco_agents.schemas.trace import Trace
 
 AWKWARD_TEXT = "[bold]x[/red] :smile: \x1b[2J"
@@ -68,6 +69,10 @@ class Report:
 
     def transit(self):
         return [api.TransitView(area="b", ingress="1:2", egress="3:4", bandwidth=10, latency_ms=1, age=0)]
+
+    def moves(self):
+        where = {"area": "a", "switch": 1, "port": None, "path": (1, 3, 2), "exit": None}
+        return [Move(destination="02:00:00:00:00:02", rate=6_000_000, ordered=False, **where)]
 
     def events(self):
         port = api.PortView(area="a", switch=1, port=2)
