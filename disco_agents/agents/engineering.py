@@ -157,7 +157,7 @@ class Engineering(Agent):
 
     async def _tell(self) -> None:
         own = self.network.traffic.moves.get(self.area, ())
-        shifts = [move.model_copy(update={"path": ()}) for move in own if move.exit]
+        shifts = [move.model_copy(update={"path": []}) for move in own if move.exit]
         news: set[object] = {(move.switch, move.port, move.destination, move.exit) for move in shifts}
         due = news != self._told or (news and self._period % _QUIET_PERIODS == 0)
         if due and (parent := self.network.uplinks[0]):

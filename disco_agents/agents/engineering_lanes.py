@@ -42,7 +42,7 @@ class Moves:
             port=key.port or None,
             destination=key.destination,
             rate=round(engineer.rates.get(key, 0)),
-            path=tuple(switch for switch, _ in hops),
+            path=[switch for switch, _ in hops],
             exit=leaves.border if leaves else None,
             ordered=engineer.placed[key].ordered,
         )

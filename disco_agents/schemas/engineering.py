@@ -85,7 +85,7 @@ class Move(Record):
     """The peering port that it enters by. None for the switch's own hosts."""
     destination: str
     rate: int
-    path: tuple[int, ...]
+    path: list[int]
     """The switches. Empty in a parent's list."""
     exit: str | None
     """The border that it leaves by, if that is not its usual one."""

@@ -64,7 +64,7 @@ async def test_one_move_cures_a_link_and_a_lasting_calm_undoes_it():
         streams = await cured(sim)
         assert sorted(walks(sim)) == ["AB", "ACB"]
         (moved,) = sim.nodes["a"].report.moves()
-        assert (moved.path, moved.exit) == ((1, 3, 2), None)
+        assert (moved.path, moved.exit) == ([1, 3, 2], None)
         assert moved.rate == pytest.approx(0.6 * CAPACITY, rel=0.25)
         await asyncio.sleep(CALM + 10)
         assert counter(sim, "traffic_moves") == 1
@@ -133,7 +133,7 @@ async def test_an_area_shifts_its_exit_by_itself(parent):
         assert (counter(sim, "traffic_moves"), counter(sim, "traffic_pleas")) == (1, 0)
         if parent == "alive":
             (told,) = sim.nodes["root"].report.moves()
-            assert (told.area, told.exit, told.path, told.ordered) == ("a", "a/2:1=b/4:1", (), False)
+            assert (told.area, told.exit, told.path, told.ordered) == ("a", "a/2:1=b/4:1", [], False)
         assert_no_errors(sim)
 
 
