@@ -1,9 +1,11 @@
 """The paper's network, and what several scenarios ask of it."""
 
+import time
 from contextlib import contextmanager
 
 from disco_agents.lab.testbed import Lab
 from disco_agents.lab.waiting import wait_until
+from disco_agents.openflow.protection import CALM_TIME
 from tests.labkit import print_logs, topology
 
 AREAS = "abc"
@@ -40,6 +42,19 @@ def wait_running(lab):
         return True
 
     wait_until(running, 60, "all controllers to be in charge")
+
+
+def wait_rules_rest(lab):
+    """Until no controller has written a rule for longer than backups wait before they are renewed."""
+    last = {"written": None, "since": 0.0}
+
+    def resting():
+        written = [counter(lab, area, "rules_written") for area in lab.controllers]
+        if written != last["written"]:
+            last.update(written=written, since=time.monotonic())
+        return time.monotonic() - last["since"] > 2 * CALM_TIME
+
+    wait_until(resting, 60, "the rules to come to rest")
 
 
 def links_of(lab, area):

@@ -7,7 +7,7 @@ import pytest
 
 from disco_agents.lab.waiting import wait_until
 from tests.labkit import topology
-from tests.real.support import assert_broadcasts_arrive_once, wait_running
+from tests.real.support import assert_broadcasts_arrive_once, wait_rules_rest, wait_running
 
 pytestmark = pytest.mark.real
 SAMPLE_TIME = 0.25
@@ -27,6 +27,7 @@ def wait_bridged(lab, counts):
 def assert_one_network(lab):
     lab.wait_connected()
     wait_running(lab)
+    wait_rules_rest(lab)
     for _ in range(3):
         assert [pair for pair, result in lab.ping_matrix().items() if not result] == []
     assert_broadcasts_arrive_once(lab)
