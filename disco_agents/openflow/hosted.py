@@ -77,6 +77,7 @@ class HostedSwitches:
                 rules=0,
                 synced=switch.connected,
                 protected=False,
+                problem=None,
             )
             for dpid, switch in sorted(self._network.switches.items())
         ]
