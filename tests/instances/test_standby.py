@@ -189,7 +189,7 @@ async def test_a_drained_instance_hands_over_with_its_store_and_leads_only_as_a_
         after = await sim.instances[old].drain(True)
         assert (after.drained, after.standby, after.leader) == (True, True, new)
         await sim.converge()
-        assert sim.nodes["b"].drains.() == [Drain(switch=5)]
+        assert sim.nodes["b"].report.drains() == [Drain(switch=5)]
         with pytest.raises(ValueError, match="No standby could take over"):
             await sim.instances[new].drain(True)
         await sim.kill_node(new)
@@ -198,7 +198,7 @@ async def test_a_drained_instance_hands_over_with_its_store_and_leads_only_as_a_
         await sim.start_node(new)
         await sim.converge(quiet=2)
         assert masters(sim, "DEF") == {new}
-        assert sim.nodes["b"].drains.() == [Drain(switch=5)]
+        assert sim.nodes["b"].report.drains() == [Drain(switch=5)]
 
 
 @simulated
