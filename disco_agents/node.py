@@ -25,7 +25,6 @@ from disco_agents.schemas.config import Config
 _LISTENING_TIME = 1.0
 _FOLLOWERS = ("connectivity", "reachability")
 _CONFIRM_TIMEOUT = 5.0
-_NOT_IN_THIS_VERSION = {"reservation"}
 
 
 class Node:
@@ -78,7 +77,7 @@ class Node:
     async def lead(self) -> None:
         listed = self._listed_agents()
         # A trace that starts anywhere needs an answer from every area on its way.
-        await self.agents.start(name for name in (*listed, "trace") if name not in _NOT_IN_THIS_VERSION)
+        await self.agents.start((*listed, "trace"))
         self.messenger.report_neighbours()
         if self.switches is None:
             self._announce()

@@ -11,6 +11,7 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException as RoutingError
 
+from disco_agents.api.reservations import add_reservation_routes
 from disco_agents.network.store import StoreError
 from disco_agents.schemas.api import (
     AgentView,
@@ -59,6 +60,7 @@ def create_app(node: "Node") -> FastAPI:
         dependencies=[Depends(needs_leader)],
     )
     _add_error_handlers(app)
+    add_reservation_routes(app, node)
 
     @app.get("/v1/status")
     async def status() -> StatusView:

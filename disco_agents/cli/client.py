@@ -1,10 +1,12 @@
 """How commands talk to a running node."""
 
+import sys
 from typing import Annotated, Any
 
 import typer
 
 from disco_agents.cli.errors import UserError
+from disco_agents.cli.tables import plain
 
 DEFAULT_API = "http://127.0.0.1:8080"
 _CONNECT_TIMEOUT = 3.0
@@ -46,6 +48,8 @@ def call(
         raise UserError(f"No answer from {node} ({error}). {remedy}") from None
     try:
         answer = response.json()
+        if warning := response.headers.get("Disco-Warning"):
+            print(f"warning: {plain(warning)}", file=sys.stderr)
         if response.is_success:
             return answer
         raise UserError(answer["error"], 2 if response.status_code == httpx.codes.BAD_REQUEST else 1)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from disco_agents.cli import bus, drain, lab, sim
+from disco_agents.cli import bus, drain, lab, reserve, sim
 from disco_agents.cli.check import check
 from disco_agents.cli.doctor import doctor
 from disco_agents.cli.errors import UserError
@@ -31,6 +31,7 @@ app.command()(doctor)
 app.add_typer(bus.app, name="bus")
 app.add_typer(drain.drain, name="drain")
 app.add_typer(drain.undrain, name="undrain")
+app.add_typer(reserve.app, name="reserve")
 app.add_typer(lab.app, name="lab")
 app.add_typer(sim.app, name="sim")
 

@@ -8,6 +8,7 @@ import typer
 
 from disco_agents.cli.client import ApiOption, JsonOption, get
 from disco_agents.cli.errors import UserError
+from disco_agents.cli.reserve import print_reservations
 from disco_agents.cli.tables import plain, print_table
 
 
@@ -18,6 +19,7 @@ class Report(StrEnum):
     SWITCHES = auto()
     LINKS = auto()
     HOSTS = auto()
+    RESERVATIONS = auto()
     AGENTS = auto()
     DRAINS = auto()
     PORTS = auto()
@@ -39,6 +41,8 @@ def show(
         print(json.dumps(body, indent=2))
     elif report is Report.STATUS:
         _print_status(body)
+    elif body and report is Report.RESERVATIONS:
+        print_reservations(body)
     elif body:
         keys = [key for key in body[0] if key != "packets"]  # Too wide for a table.
         headers = [plain(key).replace("_", " ").upper() for key in keys]

@@ -32,6 +32,8 @@ class Lanes:
         self._emit = emit
         self.confirmed: Callable[[Sequence[str]], Awaitable[bool]] = _no_switches
         """Waits for the switches, and says whether they hold all rules of the lanes with these names."""
+        self.ready: Callable[[], bool] = lambda: False
+        """The area's switches take lanes, and the model of them is whole."""
         self.named: dict[str, Lane] = {}
         self.by_label: dict[int, Lane] = {}
         """Includes the closed lanes that linger, without their selectors."""
@@ -51,7 +53,7 @@ class Lanes:
         if old and old.hops == lane.hops:
             label = old.label
         else:
-            label = lane.label if lane.label and lane.label not in self.by_label else self._free_label()
+            label = lane.label if lane.label and lane.label not in self.by_label else self.free_label()
             self.remove(name)
         self._last_label = max(self._last_label, label)
         lane = self.named[name] = lane if lane.label == label else lane.model_copy(update={"label": label})
@@ -87,7 +89,7 @@ class Lanes:
         self._changed_labels[label] = None
         self._emit(LanesChanged())
 
-    def _free_label(self) -> int:
+    def free_label(self) -> int:
         """In turn, so that an area that still sends an old label meets no new lane."""
         if len(self.by_label) >= LANE_LABELS:
             raise OutOfLabelsError(f"all {LANE_LABELS} lane labels are in use")

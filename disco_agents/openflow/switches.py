@@ -63,6 +63,7 @@ class Switches:
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopped = self.announced = self.recovering = False
         network.installed_rules = self.reconciler.installed
+        network.lanes.ready = lambda: self.announced and not self.recovering
         network.listen(self._note)
 
     @property

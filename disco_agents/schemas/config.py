@@ -38,7 +38,6 @@ __all__ = ["Address", "Config", "ConfigError", "load_config"]
 
 log = logging.getLogger(__name__)
 
-_AGENTS_TO_COME = frozenset({"reservation"})
 _LOCAL_BROKER = "amqp://guest:guest@127.0.0.1:5672/"
 _SHORT_SECRET = 8
 _LAST_PORT = 0xFFFFFF00
@@ -190,6 +189,10 @@ class EngineeringConfig(Section):
     threshold: Annotated[float, Field(ge=0.1, le=0.99)] = 0.8
 
 
+class ReservationsConfig(Section):
+    reservable: Annotated[float, Field(gt=0, le=0.95)] = 0.9
+
+
 def _host_name() -> str:
     return re.sub(r"[^A-Za-z0-9_.-]", "-", socket.gethostname())[:63] or "localhost"
 
@@ -207,10 +210,11 @@ class Config(Section):
     messenger: MessengerConfig = Field(default_factory=MessengerConfig)
     api: ApiConfig = ApiConfig()
     agents: tuple[Name, ...] | None = None
-    """None stands for every built-in agent. May name a built-in one that this version lacks."""
+    """None stands for every built-in agent."""
     ports: tuple[PortConfig, ...] = ()
     hosts: HostsConfig = HostsConfig()
     engineering: EngineeringConfig = EngineeringConfig()
+    reservations: ReservationsConfig = ReservationsConfig()
     thresholds: Thresholds = ()
 
     @field_validator("secret")
@@ -240,7 +244,7 @@ class Config(Section):
     @field_validator("agents")
     @classmethod
     def _are_known(cls, agents: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
-        known = _installed("agents") | _AGENTS_TO_COME if info.context else set(agents)
+        known = _installed("agents") if info.context else set(agents)
         for index, name in enumerate(agents):
             if name not in known:
                 raise InvalidKey(f"no agent `{name}` is installed. {did_you_mean(name, known)}", index)
@@ -279,12 +283,7 @@ def load_config(path: Path | str) -> Config:
 
 
 def _doubts(config: Config) -> list[str]:
-    installed = _installed("agents")
-    doubts = [
-        f"agents: `{name}` is not part of this version and will not run."
-        for name in config.agents or ()
-        if name not in installed
-    ]
+    doubts = []
     if len(config.secret) < _SHORT_SECRET:
         doubts.append(f"secret: easy to guess. Use at least {_SHORT_SECRET} characters.")
     if not config.api.listen.is_loopback:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, model_va
 from disco_agents.schemas import api
 from disco_agents.schemas.config import Section
 from disco_agents.schemas.engineering import Move
+from disco_agents.schemas.reservations import ReservationView
 from disco_agents.schemas.units import Duration, Integer, Rate
 from disco_agents.schemas.yaml_file import InvalidKey, did_you_mean
 
@@ -21,6 +22,7 @@ VIEWS: dict[str, type[BaseModel]] = {
     "switches": api.SwitchView,
     "links": api.LinkView,
     "hosts": api.HostView,
+    "reservations": ReservationView,
     "agents": api.AgentView,
     "ports": api.PortStatisticsView,
     "transit": api.TransitView,

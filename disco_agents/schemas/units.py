@@ -40,6 +40,11 @@ def parse_rate(text: str | float) -> int:
     return rate
 
 
+def rate_text(rate: float) -> str:
+    prefix = next((prefix for prefix in "tgmk" if rate >= _MULTIPLES[prefix]), "")
+    return f"{rate / _MULTIPLES[prefix]:.6g} {prefix if prefix == 'k' else prefix.upper()}bit/s"
+
+
 def parse_duration(text: str | float) -> float:
     """Seconds, which is also what a bare number means."""
     match = _DURATION.fullmatch(str(text).strip().casefold())

@@ -36,6 +36,8 @@ class Switch(Device):
         self.tables = FlowTables()
         self.capacity: int | None = None
         """The most rules that it takes."""
+        self.has_meters = True
+        """What it tells a controller."""
         self.control_delay = 0.0005
         """Seconds each way between switch and controller, for connections made from now on."""
         self.connections: list[Connection] = []
@@ -244,7 +246,7 @@ class Connection:
         return await self._ask(self._switch.read_counters)
 
     async def read_features(self) -> SwitchFeatures:
-        return await self._ask(lambda: SwitchFeatures(TABLES, "model switch"))
+        return await self._ask(lambda: SwitchFeatures(TABLES, "model switch", meters=self._switch.has_meters))
 
     async def round_trip(self) -> float:
         return await self._ask(lambda: 2 * self._delay)

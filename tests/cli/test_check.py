@@ -32,7 +32,6 @@ def test_the_effective_configuration_has_no_secret(tmp_path):
     assert (effective["ports"][0]["switch"], effective["ports"][0]["capacity"]) == (26, 10_000_000)
     assert effective["messenger"]["url"].startswith("amqps://disco:**********@broker/lab")
     assert "ter2" not in as_json.stdout + as_json.stderr
-    assert "warning: agents: `reservation`" in as_json.stderr
 
 
 def test_a_bad_configuration_gets_one_line_and_status_2(tmp_path):

@@ -89,7 +89,6 @@ def test_a_dictionary_keeps_relative_paths():
     ("text", "warning"),
     [
         ("area: a\nsecret: abc", "secret: easy to guess"),
-        (MINIMAL + "agents: [reservation]", "`reservation` is not part of this version"),
         (MINIMAL + "api: {listen: '0.0.0.0:80'}", "no authentication"),
     ],
 )

@@ -16,7 +16,7 @@ async def failures(sim):
 
 @simulated
 async def test_a_healthy_node_passes_every_check():
-    async with Simulation(configured(*TWO_AREAS, a={"agents": ["monitoring", "reservation"]})) as sim:
+    async with Simulation(configured(*TWO_AREAS, a={"agents": ["monitoring"]})) as sim:
         findings = await sim.nodes["a"].report.doctor()
         assert {finding.check: finding.ok for finding in findings} == dict.fromkeys(
             ["bus", "neighbour b", "agent monitoring", "agent trace", "switch 1", "switch 2"], True

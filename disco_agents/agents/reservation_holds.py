@@ -1,0 +1,269 @@
+"""The legs that this area holds for any owner: booked in the ledger, laid as lanes, stored, and soft."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Iterable
+from zlib import crc32
+
+from disco_agents.agents.reservation_links import Links
+from disco_agents.network.lanes import OutOfLabelsError
+from disco_agents.network.model import Network
+from disco_agents.network.store import StoreError
+from disco_agents.routing.admission import Share
+from disco_agents.routing.interior import End
+from disco_agents.schemas.lanes import Lane, Selector
+from disco_agents.schemas.paths import Record
+from disco_agents.schemas.reservations import PRIORITIES
+from disco_agents.schemas.signalling import Booked, Booking, Opening, Refresh, Standing
+
+log = logging.getLogger(__name__)
+
+KIND = "reservation leg"
+GRACE = 12.0
+"""Longer than a set-up and a refresh take together, so an owner that leaves out an older leg means it."""
+_UNCLAIMED_LIFE = 30.0
+_CLAIMED_LIFE = 900.0
+_SILENCE = 6.0
+
+
+class Hold(Record):
+    booking: Booking
+    hops: tuple[End, ...]
+    shunned: tuple[End, ...]
+    label: int = 0
+    opened: int = 0
+    """Its place in the order of openings; 0 while it is only booked."""
+    way: str = ""
+
+    @property
+    def selector(self) -> Selector:
+        return self.booking.flow.selector.model_copy(update={"port": self.booking.entry[1]})
+
+    @property
+    def lane(self) -> str:
+        booking = self.booking
+        selected = booking.entry, *vars(booking.flow.selector).values()
+        return f"reservation {booking.leg if booking.label else selected}"
+
+
+class Holds:
+    def __init__(self, network: Network, links: Links) -> None:
+        self._network, self._links = network, links
+        self._now = asyncio.get_running_loop().time
+        self.holds: dict[str, Hold] = {}
+        self.hosts: Counter[str | None] = Counter()
+        self._attempts: dict[str, dict[str, None]] = {}
+        self._lanes: dict[str, dict[str, Hold]] = {}
+        """The open legs that share each lane."""
+        self._carriers: dict[str, Hold] = {}
+        self._booked_at: dict[str, float] = {}
+        self._claimed_at: dict[str, float] = {}
+        self._preempted: dict[str, tuple[Booking, str]] = {}
+        self._unsaved: dict[str, None] = {}
+        self._unlaid: dict[str, None] = {}
+        for leg, hold in network.store.read(KIND, Hold).items():
+            self._set(leg, hold)
+            self._claimed_at[leg] = self._now()
+        self._openings = max((hold.opened for hold in self.holds.values()), default=0)
+        self._commit()
+
+    def owners(self) -> list[str]:
+        return list(dict.fromkeys(hold.booking.owner for hold in self.holds.values()))
+
+    def book(self, booking: Booking) -> tuple[Booked, list[str]]:
+        """Also gives the owners of what it pre-empted."""
+        flow, links, area = booking.flow, self._links, self._network.area
+        ways = (
+            way for port, way in links.ways(flow, booking.entry, booking.goal) if port.id.end == booking.exit
+        )
+        figures, hops = next(ways, (None, ()))
+        if figures is None or figures.available < flow.bandwidth:
+            return Booked(standing=Standing(fault=f"area {area} has no room left on that way")), []
+        if booking.label in self._network.lanes.by_label:
+            return Booked(standing=Standing(fault=f"area {area} has given the label away")), []
+        own, owners = (flow.service, flow.reverse), []
+        for end in hops:
+            needed = links.ledger.booked(end, besides=own) + flow.bandwidth - links.limit(end)
+            reason = f"{flow.service}, of priority {flow.priority}, took its place on {links.name(end)}"
+            owners += self._preempt(end, links.ledger.victims(end, needed, flow.priority, own), reason)
+        hold = Hold(booking=booking, hops=hops, shunned=links.shunned(hops), label=booking.label or 0)
+        standing = self._put(self._opened(hold, "") if booking.position else hold)
+        return Booked(standing=standing, way=crc32(repr(hops).encode())), list(dict.fromkeys(owners))
+
+    def open(self, opening: Opening) -> Standing:
+        hold = self.holds.get(opening.leg)
+        return (
+            self._put(self._opened(hold, opening.way)) if hold else Standing(fault="its first leg has gone")
+        )
+
+    def release(self, attempt: str) -> None:
+        self._drop(list(self._attempts.get(attempt, ())))
+
+    def refresh(self, refresh: Refresh) -> None:
+        wanted, now, unwanted = set(refresh.attempts), self._now(), []
+        for leg, hold in self.holds.items():
+            if hold.booking.attempt in wanted:
+                self._claimed_at[leg] = now
+            elif hold.booking.owner == refresh.owner and now - self._booked_at[leg] > GRACE:
+                unwanted.append(leg)
+        self._drop(unwanted)
+
+    def standings(self, owner: str) -> dict[str, Standing]:
+        """A pre-emption is told once. If that is lost, the owner still finds the leg missing."""
+        known: dict[object, Standing] = {}
+        found = {
+            leg: self._standing(hold, known)
+            for leg, hold in self.holds.items()
+            if hold.booking.owner == owner
+        }
+        for leg, (booking, reason) in list(self._preempted.items()):
+            if booking.owner == owner:
+                found[leg] = Standing(fault=reason, preempted=True)
+                del self._preempted[leg]
+        return found
+
+    def expire(self) -> list[str]:
+        """Returns the owners that have not claimed a leg lately, and should be asked."""
+        now, expired, silent = self._now(), [], {}
+        for leg, hold in self.holds.items():
+            age = now - self._claimed_at.get(leg, self._booked_at[leg])
+            if age > (_CLAIMED_LIFE if leg in self._claimed_at else _UNCLAIMED_LIFE):
+                expired.append(leg)
+            elif age > _SILENCE:
+                silent[hold.booking.owner] = None
+        self._drop(expired)
+        while len(self._preempted) > len(self.holds) + 4096:
+            del self._preempted[next(iter(self._preempted))]
+        return list(silent)
+
+    def shed(self) -> None:
+        """For links that have become slower than what is booked on them."""
+        links = self._links
+        for end in links.ledger.ends():
+            if (limit := links.limit(end)) and (excess := links.ledger.booked(end) - limit) > 0:
+                victims = links.ledger.victims(end, excess, PRIORITIES)
+                self._preempt(end, victims, f"{links.name(end)} has lost capacity")
+        self._drop([])
+
+    def _preempt(self, end: End, flows: Iterable[tuple[str, bool]], reason: str) -> list[str]:
+        owners = []
+        for leg in [leg for flow in flows for leg in self._links.ledger.legs(end, flow)]:
+            booking = self.holds[leg].booking
+            self._preempted[leg] = booking, reason
+            owners.append(booking.owner)
+            self._set(leg, None)
+        return owners
+
+    def _opened(self, hold: Hold, way: str) -> Hold:
+        self._openings += 1
+        return hold.model_copy(update={"opened": self._openings, "way": way})
+
+    def _put(self, hold: Hold) -> Standing:
+        leg = hold.booking.leg
+        self._set(leg, None)
+        self._set(leg, hold)
+        try:
+            self._commit()
+        except (StoreError, OutOfLabelsError) as error:
+            self._drop([leg])
+            return Standing(fault=f"area {self._network.area} cannot keep it: {error}")
+        return self._standing(self.holds[leg], {})
+
+    def _drop(self, legs: list[str]) -> None:
+        for leg in legs:
+            self._set(leg, None)
+        try:
+            self._commit()
+        except (StoreError, OutOfLabelsError) as error:
+            log.debug("%s", error)  # The next change tries again; after a restart, the owner disowns it.
+
+    def _set(self, leg: str, hold: Hold | None) -> None:
+        """Adds a leg that is not held, or takes one out. `_commit` must follow."""
+        if not (changed := hold or self.holds.get(leg)):
+            return
+        booking, flow, lane = changed.booking, changed.booking.flow, changed.lane
+        ends = Counter((flow.selector.source, flow.selector.destination))
+        if hold:
+            self.holds[leg], self._booked_at[leg] = hold, self._now()
+            self._attempts.setdefault(booking.attempt, {})[leg] = None
+            self.hosts.update(ends)
+        else:
+            del self.holds[leg], self._booked_at[leg], self._attempts[booking.attempt][leg]
+            self._claimed_at.pop(leg, None)
+            if not self._attempts[booking.attempt]:
+                del self._attempts[booking.attempt]
+            self.hosts -= ends
+        for end in changed.hops:
+            share = Share(flow.bandwidth, flow.priority) if hold else None
+            self._links.ledger.enter(end, (flow.service, flow.reverse), leg, share)
+            self._network.lanes.set_aside(end, self._links.ledger.booked(end))
+        if changed.opened:
+            self._unsaved[leg] = self._unlaid[lane] = None
+            if hold:
+                self._lanes.setdefault(lane, {})[leg] = hold
+            else:
+                del self._lanes[lane][leg]
+
+    def _commit(self) -> None:
+        for name in list(self._unlaid):
+            self._lay(name)
+            del self._unlaid[name]
+        texts = {
+            leg: hold.model_dump_json() if (hold := self.holds.get(leg)) else None for leg in self._unsaved
+        }
+        self._network.store.write({(KIND, leg): text for leg, text in texts.items()})
+        self._unsaved = {}
+
+    def _lay(self, name: str) -> None:
+        if not self._lanes[name]:
+            del self._lanes[name]
+            self._carriers.pop(name, None)
+            self._network.lanes.remove(name)
+            return
+        carrier, *_ = sharing = self._sharing(name)
+        booking = carrier.booking
+        self._carriers[name] = carrier
+        rate = sum(hold.booking.flow.bandwidth for hold in sharing if hold.way == carrier.way)
+        lane = Lane(
+            hops=carrier.hops,
+            selectors=(carrier.selector,),
+            labelled=booking.label is not None,
+            onward=booking.onward,
+            rate=None if booking.position else rate,
+            reserved=True,
+            label=carrier.label,
+        )
+        if (label := self._network.lanes.put(name, lane).label) != carrier.label:
+            self.holds[booking.leg] = self._lanes[name][booking.leg] = carrier.model_copy(
+                update={"label": label}
+            )
+            self._unsaved[booking.leg] = None
+
+    def _sharing(self, lane: str) -> list[Hold]:
+        """The newest leg of each flow that selects these frames. The first carries them all."""
+        latest = {
+            (hold.booking.flow.service, hold.booking.flow.reverse): hold
+            for hold in sorted(self._lanes[lane].values(), key=_opened)
+        }
+        return sorted(latest.values(), key=_rank, reverse=True)
+
+    def _standing(self, hold: Hold, known: dict[object, Standing]) -> Standing:
+        """`known` saves judging the same links again."""
+        if fault := self._links.misplaced(hold.booking):
+            return Standing(fault=fault)
+        key = hold.hops, hold.shunned
+        standing = known[key] = known.get(key) or self._links.standing(*key)
+        carrier = self._carriers.get(hold.lane, hold) if hold.way else hold
+        if carrier.way != hold.way and carrier.booking.flow.service != hold.booking.flow.service:
+            text = f"{carrier.booking.flow.service} selects the same frames, and takes them by another path."
+            return standing.model_copy(update={"unenforced": (*standing.unenforced, text)})
+        return standing
+
+
+def _rank(hold: Hold) -> tuple[int, int, int]:
+    return hold.booking.flow.priority, hold.booking.flow.bandwidth, hold.opened
+
+
+def _opened(hold: Hold) -> int:
+    return hold.opened

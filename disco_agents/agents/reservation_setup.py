@@ -1,0 +1,156 @@
+"""Sets up all legs of a service beside those that it has, or leaves nothing behind."""
+
+import asyncio
+import random
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from disco_agents.agents.reservation_search import Search, Step
+from disco_agents.messenger.agent import Agent
+from disco_agents.messenger.driver import BusError
+from disco_agents.network.ports import PortId
+from disco_agents.schemas.lanes import Selector
+from disco_agents.schemas.reservations import Terms
+from disco_agents.schemas.signalling import Booked, Booking, Done, Flow, Opening, Release, Standing
+
+BOOK, OPEN, RELEASE = "reservation.book", "reservation.open", "reservation.release"
+
+_TIME_LIMIT = 7.0
+_TIMEOUT = 3.0
+_RELEASE_TIMEOUT = 1.0
+_TRIES = 8
+_TRIES_AFTER_A_RACE = 2
+_MEASURING_TIME = 0.5
+
+
+class RefusedError(Exception):
+    """The text is a clause that gives the reason."""
+
+
+class _OvertakenError(Exception):
+    """Things changed between survey and booking."""
+
+
+@dataclass
+class Attempt:
+    name: str = field(default_factory=lambda: f"{random.getrandbits(48):012x}")
+    legs: dict[str, str] = field(default_factory=dict)
+    """The area of each, in the order of the path and then of the return path."""
+    standings: dict[str, Standing] = field(default_factory=dict)
+
+
+def flows_of(service: str, terms: Terms, source: str, destination: str) -> Iterator[Flow]:
+    for reverse in (False, True) if terms.two_way else (False,):
+        step = -1 if reverse else 1
+        (near, far), ports = (source, destination)[::step], (terms.src_port, terms.dst_port)[::step]
+        yield Flow(
+            service=service,
+            reverse=reverse,
+            selector=Selector(
+                source=near,
+                destination=far,
+                protocol=terms.protocol,
+                source_port=ports[0],
+                destination_port=ports[1],
+            ),
+            bandwidth=terms.bandwidth,
+            priority=terms.priority,
+            avoid_areas=terms.avoid_areas,
+            avoid_links=terms.avoid_links,
+        )
+
+
+async def release(agent: Agent, attempt: str, areas: Iterable[str]) -> None:
+    """An area that misses this finds out by the next refresh."""
+    body = Release(attempt=attempt)
+    asked = (agent.request(area, RELEASE, body, Done, _RELEASE_TIMEOUT) for area in dict.fromkeys(areas))
+    await asyncio.gather(*asked, return_exceptions=True)
+
+
+async def set_up(agent: Agent, flows: list[Flow], bound: float | None) -> Attempt:
+    """Returns once all switches carry the flows. Raises RefusedError."""
+    try:
+        async with asyncio.timeout(_TIME_LIMIT):
+            return await _persist(agent, flows, bound)
+    except TimeoutError:
+        raise RefusedError(f"the areas took more than {_TIME_LIMIT:g} s to answer") from None
+
+
+async def _persist(agent: Agent, flows: list[Flow], bound: float | None) -> Attempt:
+    """Rivals that are half booked can each be in the other's way, so after a race a refusal is not final."""
+    patience, reason = 0, ""
+    for turn in range(_TRIES):
+        attempt = Attempt()
+        try:
+            openings = [await _book(agent, attempt, flow, bound) for flow in flows]
+            for opening in openings:
+                await _ask(agent, attempt, opening.leg, OPEN, opening)
+            return attempt
+        except _OvertakenError as error:
+            patience, reason = _TRIES_AFTER_A_RACE, str(error)
+        except RefusedError as error:
+            patience, reason = patience - 1, str(error)
+        except asyncio.CancelledError:
+            agent.spawn(release(agent, attempt.name, attempt.legs.values()))
+            raise
+        await release(agent, attempt.name, attempt.legs.values())
+        if patience < 0:
+            break
+        await asyncio.sleep(random.uniform(0, 0.02 * 1.6**turn))
+    raise RefusedError(reason)
+
+
+async def _book(agent: Agent, attempt: Attempt, flow: Flow, bound: float | None) -> Opening:
+    hosts = []
+    for mac in (flow.selector.source or "", flow.selector.destination):
+        if not (host := await agent.network.find(mac)):
+            raise RefusedError(f"the host {mac} is not known")
+        hosts.append(host)
+    search = Search(agent, flow, PortId(hosts[0].area, hosts[0].switch, hosts[0].port), bound)
+    if not (steps := await search.path()):
+        obstacle = await search.obstacle()
+        if obstacle and not search.unmeasured:
+            raise RefusedError(obstacle)
+        await asyncio.sleep(_MEASURING_TIME if obstacle else 0)
+        raise _OvertakenError(obstacle or "the room kept changing")
+    bookings = list(_bookings(agent.area, attempt.name, flow, steps))
+    attempt.legs |= {booking.leg: step.entry.area for booking, step in zip(bookings, steps, strict=True)}
+    asked = (_ask(agent, attempt, booking.leg, BOOK, booking) for booking in bookings)
+    booked = []
+    for answer in await asyncio.gather(*asked, return_exceptions=True):
+        if isinstance(answer, BaseException):
+            raise answer
+        booked.append(answer)
+    if bound and sum(each.standing.latency for each in booked) > bound:
+        raise _OvertakenError("the latency kept changing")
+    return Opening(leg=bookings[0].leg, way=" ".join(str(each.way) for each in booked))
+
+
+def _bookings(owner: str, attempt: str, flow: Flow, steps: tuple[Step, ...]) -> Iterator[Booking]:
+    crossings = pairwise(steps)
+    labels = [None, *(None if before.offer.bridged else after.label for before, after in crossings), None]
+    for position, (entry, offer, _) in enumerate(steps):
+        yield Booking(
+            owner=owner,
+            attempt=attempt,
+            position=position,
+            flow=flow,
+            entry=entry.end,
+            exit=offer.exit,
+            goal=offer.goal,
+            last=not offer.peers,
+            label=labels[position],
+            onward=labels[position + 1],
+        )
+
+
+async def _ask(agent: Agent, attempt: Attempt, leg: str, name: str, body: Booking | Opening) -> Booked:
+    try:
+        booked = await agent.request(attempt.legs[leg], name, body, Booked, _TIMEOUT)
+    except (TimeoutError, BusError) as error:
+        raise _OvertakenError(str(error)) from None
+    if booked.standing.fault:
+        raise _OvertakenError(booked.standing.fault)
+    attempt.standings[leg] = booked.standing
+    return booked
