@@ -181,7 +181,11 @@ def _add_error_handlers(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def malformed(request: Request, error: RequestValidationError) -> JSONResponse:
-        problems = "; ".join(f"{problem['loc'][-1]}: {problem['msg']}" for problem in error.errors())
+        problems = "; ".join(
+            f"{[key for key in problem['loc'] if isinstance(key, str)][-1]}: "
+            + problem["msg"].removeprefix("Value error, ")
+            for problem in error.errors()
+        )
         return JSONResponse({"error": problems}, 400)
 
     @app.exception_handler(Exception)

@@ -51,6 +51,8 @@ class Player:
             )
             if not result.bytes or result.loss > step.max_loss:
                 raise Unmet(f"{figures}; at most {step.max_loss:.2%} may be")
+            if result.loss < step.min_loss:
+                raise Unmet(f"{figures}; at least {step.min_loss:.2%} should be")
             self._report(figures)
 
     def _report(self, text: str) -> None:
@@ -121,6 +123,11 @@ class Player:
             text += "".join("\n" + "".join(cell.rjust(width) for cell in row) for row in rows)
             if not (all(matrix.values()) if step.reachable else answered == 0):
                 raise Unmet(text)
+            for trip in (trip for result in matrix.values() for trip in result.round_trips):
+                if not step.min_time <= trip <= step.max_time:
+                    raise Unmet(
+                        f"{text}\nA round trip of {trip * 1000:.1f} ms is outside `min_time` to `max_time`"
+                    )
             return text
 
         return _retry(attempt, step.within)
@@ -155,7 +162,12 @@ class Player:
         transfer = self._lab.udp(step.source, step.to, step.rate, math.ceil(step.duration))
         transfer.wait_started()
         self._streams.append((step, transfer))
-        return f"UDP {step.source} > {step.to}: {_rate(step.rate)} for {step.duration:g} s, in the background"
+        text = f"UDP {step.source} > {step.to}: {_rate(step.rate)} for {step.duration:g} s"
+        if not step.wait:
+            return f"{text}, in the background"
+        self._report(text)
+        self.finish()
+        return "all streams have ended"
 
     def _run(self, step: steps.Run) -> str:
         namespace, environment = self._lab.place(step.at)

@@ -160,6 +160,8 @@ class Ping(Entry):
     """None fills the frame."""
     ipv6: bool = False
     reachable: bool = True
+    min_time: Seconds = 0
+    max_time: Period = 86400
     within: Seconds = 10
 
 
@@ -181,6 +183,8 @@ class Udp(Entry):
     rate: Rate
     duration: Period
     max_loss: Annotated[float, BeforeValidator(_share)] = 0
+    min_loss: Annotated[float, BeforeValidator(_share)] = 0
+    wait: bool = False
 
 
 class Run(Entry):

@@ -1,5 +1,6 @@
 """Reservations as an operator asks for them and sees them."""
 
+import re
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, model_validator
@@ -18,15 +19,18 @@ def _meterable(rate: int) -> int:
     return rate
 
 
+def _link_end(text: str) -> str:
+    if not (found := re.fullmatch(r"([A-Za-z0-9_.-]{1,63})/(\d{1,20}):(\d{1,10})", text)):
+        raise ValueError("not the end of a link. Write AREA/SWITCH:PORT, as `disco show links` does")
+    return f"{found[1]}/{int(found[2])}:{int(found[3])}"
+
+
 Bandwidth = Annotated[Rate, AfterValidator(_meterable)]
 Priority = Annotated[Integer, Field(ge=0, lt=PRIORITIES)]
 Bound = Annotated[Duration, Field(gt=0, le=60)]
 TransportPort = Annotated[Integer, Field(ge=1, le=65535)]
 Areas = Annotated[tuple[Area, ...], Field(max_length=64)]
-Links = Annotated[
-    tuple[Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]{1,63}/\d{1,20}:\d{1,10}$")], ...],
-    Field(max_length=64),
-]
+Links = Annotated[tuple[Annotated[str, AfterValidator(_link_end)], ...], Field(max_length=64)]
 State = Literal["active", "degraded", "preempted"]
 
 

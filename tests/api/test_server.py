@@ -17,7 +17,7 @@ async def client(server):
 
 async def test_every_report_has_a_route(client, node):
     assert (await client.get("/v1/status")).json() == node.report.status().model_dump()
-    for name in set(Report) - {Report.STATUS}:
+    for name in set(Report) - {Report.STATUS, Report.RESERVATIONS}:
         expected = [view.model_dump() for view in getattr(node.report, name)()]
         assert (await client.get(f"/v1/{name}")).json() == expected
     assert (await client.get("/v1/doctor")).json()[0]["check"] == "bus"

@@ -1,0 +1,1 @@
+from tests.labkit import lab_sandbox, make_lab  # noqa: F401
