@@ -1,8 +1,9 @@
 """The gap that a cut leaves in a 1 kHz ping on real Open vSwitch, beside hand-written fast-failover groups.
 
-One Open vSwitch holds three areas under their controllers, and two triangles with static rules and no
+One Open vSwitch holds three areas under their controllers, and a triangle with static rules and no
 controller. Each round cuts every link below in turn under a ping that crosses it, and takes the longest time
-between two replies. BFD runs at 10 ms. For broadcast, the requests go to the Ethernet broadcast address.
+between two replies. BFD runs at 10 ms, and only for the silent cuts: on a busy machine it flaps.
+For broadcast, the requests go to the Ethernet broadcast address.
 """
 
 import argparse
@@ -22,17 +23,15 @@ NETWORK = {
         "a": ["a1", "a2", "a3"],
         "b": ["b1", "b2"],
         "c": ["c1"],
-        "static": ["s1", "s2", "s3", "t1", "t2", "t3"],
+        "static": ["s1", "s2", "s3"],
     },
     "bridges": ["lan"],
     "links": [
         *(pair.split("-") for pair in ("a1-a2", "a2-a3", "a2-b1", "b1-b2", "b1-lan", "lan-c1")),
-        *(pair.split("-") for pair in ("s1-s2", "s1-s3", "s2-s3", "t1-t3", "t2-t3")),
-        *({"between": pair.split("-"), "bfd": "10ms"} for pair in ("a1-a3", "a3-b2", "t1-t2")),
+        *(pair.split("-") for pair in ("a1-a3", "a3-b2", "s1-s2", "s1-s3", "s2-s3")),
         {"between": ["b2", "c1"], "cost": 5},
     ],
-    "hosts": {f"h{at}": at for at in ("a1", "a2", "a3", "b1", "b2", "c1", "s1", "s2", "t1", "t2")}
-    | {"hx": "a1"},
+    "hosts": {f"h{at}": at for at in ("a1", "a2", "a3", "b1", "b2", "c1", "s1", "s2")} | {"hx": "a1"},
 }
 
 
@@ -49,7 +48,7 @@ CASES = (
     Case("static groups", ("s1", "s2"), ("hs1", "hs2")),
     Case("interior link", ("a1", "a2"), ("ha1", "ha2")),
     Case("peering link", ("a2", "b1"), ("ha2", "hb1")),
-    Case("static groups, silent, BFD", ("t1", "t2"), ("ht1", "ht2"), True),
+    Case("static groups, silent, BFD", ("s1", "s2"), ("hs1", "hs2"), True),
     Case("interior link, silent, BFD", ("a1", "a3"), ("ha1", "ha3"), True, 50),
     Case("peering link, silent, BFD", ("a3", "b2"), ("ha3", "hb2"), True, 50),
     Case("broadcast", ("a1", "a2"), ("hx", "ha2"), limit=200),
@@ -73,16 +72,30 @@ def is_ready(lab):
     """All links are in use, and the backups are written."""
     links = [link for area in AREAS for link in lab.show(area, "links")]
     switches = [switch for area in AREAS for switch in lab.show(area, "switches")]
-    return len(links) == 12 and all(switch["synced"] and switch["protected"] for switch in switches)
+    assert len(links) == 12, [lab.show(area, "status")["problems"] for area in AREAS]
+    assert all(switch["synced"] and switch["protected"] for switch in switches), switches
+    return True
 
 
 def crosses(lab, case):
     with lab.capture(lab.port(*case.link)) as seen:
         answered = lab.ping(*case.hosts, size=777, timeout=0.5)
-    return answered and any(len(frame.data) > 777 for frame in seen.sent())
+    assert answered, answered
+    return any(len(frame.data) > 777 for frame in seen.sent())
+
+
+def bfd_is_up(lab, case):
+    """It starts slowly, and then agrees on the fast rate."""
+    ends = (lab.port(*case.link), lab.port(*reversed(case.link)))
+    states = [lab.network.ovs.appctl("bfd/show", lab.network.locate(end)[1]) for end in ends]
+    signs = "Forwarding: true", "TX Interval: Approx 10ms", "RX Interval: Approx 10ms"
+    return all(sign in state for sign in signs for state in states)
 
 
 def gap(lab, case):
+    if case.silently:
+        lab.network.set_bfd(lab.cable(*case.link), 0.01)
+        wait_until(lambda: bfd_is_up(lab, case), what="BFD")
     wait_until(lambda: is_ready(lab) and crosses(lab, case), what=f"a ping to cross {case.name}")
     ping = lab.keep_pinging(*case.hosts, interval=0.001)
     wait_until(lambda: ping.received > 10, interval=0.01)
@@ -91,6 +104,8 @@ def gap(lab, case):
     wait_until(lambda: ping.received > goal, what=f"the repair of {case.name}")
     result = ping.stop(patience=0)
     lab.repair(*case.link)
+    if case.silently:
+        lab.network.set_bfd(lab.cable(*case.link), None)
     return result.longest_gap * 1000
 
 
@@ -102,8 +117,7 @@ def main():
     with Lab(LabFile.model_validate(NETWORK).topology(), start_controllers=False) as lab:
         lab.start_controllers(*AREAS)
         write_static_rules(lab, "s1", "s2", "s3")
-        write_static_rules(lab, "t1", "t2", "t3")
-        lab.wait_connected([host for host in lab.hosts if host[1] not in "st"])
+        lab.wait_connected([host for host in lab.hosts if host[1] != "s"])
         lab.static_arp()
         lab.run("hx", f"ip neighbour replace {lab.ip('ha2')} lladdr ff:ff:ff:ff:ff:ff dev eth0")
         for _ in range(rounds):

@@ -71,7 +71,9 @@ class Network:
             word for name, spec in switches.items() for word in self.ovs.bridge_commands(name, spec.dpid)
         ]
         self._add(self.links, hosts, commands)
-        self._start_bfd()
+        for link, cable in zip(self._topology.links, self.links, strict=True):
+            if link.bfd:
+                self.set_bfd(cable, link.bfd)
         if switches:
             addresses = {name: controllers[spec.area] for name, spec in switches.items()}
             set_controllers(self._sandbox, self.ovs, addresses)
@@ -87,6 +89,13 @@ class Network:
         self._make_ports([end], [])
         self.panel.set_carrier([end], True)
         return end
+
+    def set_bfd(self, cable: Cable, interval: float | None) -> None:
+        """On the switches at both ends. None turns it off."""
+        timers = ",".join(f"{name}={round((interval or 0) * 1000)}" for name in ("min_tx", "min_rx"))
+        setting = f"bfd={{enable=true,{timers}}}" if interval else "bfd={}"
+        ends = (self.locate(end)[1] for end in (cable.a, cable.b))
+        self.ovs.apply([word for name in ends for word in ("--", "set", "interface", name, setting)])
 
     def replug(self, cable: Cable, old: End, new: End, keep_carrier: bool) -> Cable:
         a, b = (new if end == old else end for end in (cable.a, cable.b))
@@ -123,16 +132,6 @@ class Network:
                 "ip", [*(f"link set dev {name} group 1" for name in made), "link del group 1"]
             )
         self._sandbox.run(["ip", "-all", "netns", "del"])
-
-    def _start_bfd(self) -> None:
-        commands = []
-        for link, cable in zip(self._topology.links, self.links, strict=True):
-            if link.bfd:
-                timers = [f"bfd:{name}={round(link.bfd * 1000)}" for name in ("min_tx", "min_rx")]
-                for end in (cable.a, cable.b):
-                    commands += ["--", "set", "interface", self.locate(end)[1], "bfd:enable=true", *timers]
-        if commands:
-            self.ovs.apply(commands)
 
     def _next_end(self, node: str) -> End:
         self._last_port[node] = look_up("switch or bridge", node, self._last_port) + 1
