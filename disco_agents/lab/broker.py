@@ -68,6 +68,8 @@ class Broker:
         self.management_port = free_port() if management else None
         self.tls_port = free_port() if tls else None
         self.log = self.directory / "broker.log"
+        self.listen_on = HOST
+        """For plain AMQP."""
         self._tls = tls
         self._epmd_port = free_port()
         self._distribution_port = free_port()
@@ -217,7 +219,7 @@ class Broker:
     def _write_settings(self) -> None:
         """Erlang terms, because translating the newer format slows the boot."""
         rabbit = [
-            f'{{tcp_listeners, [{{"{HOST}", {self.port}}}]}}',
+            f'{{tcp_listeners, [{{"{self.listen_on}", {self.port}}}]}}',
             f"{{cluster_name, <<{json.dumps(self.name)}>>}}",
             "{collect_statistics_interval, 500}",
         ]

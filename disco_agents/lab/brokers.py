@@ -66,6 +66,7 @@ def _claim(directory: Path, federated: bool) -> tuple[str, str, str | None]:
     if directory not in _brokers:
         _brokers[directory] = Broker(directory, directory.name, management=federated)
     broker = _brokers[directory]
+    broker.listen_on = "0.0.0.0"  # Of the sandbox's own network: each controller calls at another address.
     broker.thaw()
     return broker.url, broker.address, broker.management_url if federated else None
 

@@ -104,14 +104,26 @@ class Capture:
         return [frame for frame in self.frames(at, containing) if frame.outgoing]
 
     def frames(self, at: str | End | None = None, containing: bytes = b"") -> list[Frame]:
-        """In order of time. An incomplete record would prove nothing, so it is an error."""
+        """In order of time."""
         self._drain()
+        self._check_complete()
+        found = [f for f in self._frames if at in (None, f.at, f.at.node) and containing in f.data]
+        return sorted(found, key=lambda frame: frame.time)
+
+    def take(self) -> list[Frame]:
+        """The frames since the last call, which are then forgotten."""
+        self._drain()
+        self._check_complete()
+        with self._lock:
+            taken, self._frames = self._frames, []
+        return taken
+
+    def _check_complete(self) -> None:
+        """An incomplete record would prove nothing, so it is an error."""
         if self._missed:
             raise LabError(
                 f"The capture missed {self._missed} frames. Capture less traffic, or end the storm."
             )
-        found = [f for f in self._frames if at in (None, f.at, f.at.node) and containing in f.data]
-        return sorted(found, key=lambda frame: frame.time)
 
     def close(self) -> None:
         self._drain()

@@ -6,10 +6,12 @@ import sys
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from http.client import HTTPConnection, HTTPException
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any
 
 import yaml
+from yarl import URL
 
 from disco_agents.lab.brokers import LabBroker
 from disco_agents.lab.cables import Cable
@@ -23,6 +25,8 @@ DISCO = (sys.executable, "-P", "-m", "disco_agents")
 _FIRST_OPENFLOW_PORT = 6653
 _FIRST_ADOPTION_PORT = 7353
 _FIRST_API_PORT = 8080
+_FIRST_BROKER_ALIAS = IPv4Address("127.1.0.1")
+"""Each instance reaches its broker at a loopback address of its own, so that it can be cut off alone."""
 
 
 class Controller:
@@ -40,6 +44,7 @@ class Controller:
         self.process: Process | None = None
         self.frozen = False
         self._sandbox = sandbox
+        self._cut_off = False
 
     @property
     def api(self) -> str:
@@ -82,6 +87,13 @@ class Controller:
             self.process.send_signal(signal.SIGCONT)
             self.frozen = False
 
+    def cut_off(self, cut: bool = True) -> None:
+        """From its broker. The connection stays open, but nothing passes."""
+        if cut != self._cut_off:
+            alias = URL(self.config["messenger"]["url"]).host
+            self._sandbox.run(["ip", "route", "add" if cut else "del", "blackhole", alias, "table", "local"])
+            self._cut_off = cut
+
     def show(self, what: str) -> Any:
         """What `disco show WHAT --json` prints, without the cost of starting it."""
         try:
@@ -119,7 +131,7 @@ def configure(
         "secret": secret,
         "state_dir": "state",
         "api": {"listen": f"127.0.0.1:{_FIRST_API_PORT + index}"},
-        "messenger": _messenger(area, brokers),
+        "messenger": _messenger(area, brokers, _FIRST_BROKER_ALIAS + index),
     }
     if area.parent:
         config["parent"] = area.parent
@@ -139,11 +151,11 @@ def configure(
     return with_overrides(config, area.config)
 
 
-def _messenger(area: AreaSpec, brokers: Mapping[str, LabBroker]) -> dict[str, Any]:
+def _messenger(area: AreaSpec, brokers: Mapping[str, LabBroker], alias: IPv4Address) -> dict[str, Any]:
     if not brokers:
         return {"driver": "memory"}
     broker = brokers[area.name]
-    messenger: dict[str, Any] = {"driver": "rabbitmq", "url": broker.url}
+    messenger: dict[str, Any] = {"driver": "rabbitmq", "url": str(URL(broker.url).with_host(str(alias)))}
     if broker.management_url:
         messenger["federation"] = {"management": broker.management_url, "advertise": broker.address}
         if area.parent:

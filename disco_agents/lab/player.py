@@ -6,6 +6,7 @@ import statistics
 import textwrap
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import cycle, islice, pairwise
 from typing import Any
 
@@ -15,6 +16,7 @@ from disco_agents.lab.errors import Unmet
 from disco_agents.lab.migration import time_moves
 from disco_agents.lab.network import look_up
 from disco_agents.lab.pings import PingResult
+from disco_agents.lab.scenario import Change, ScenarioRun
 from disco_agents.lab.testbed import Lab
 from disco_agents.lab.traffic import FULL
 from disco_agents.lab.transfers import Transfer
@@ -30,6 +32,7 @@ class Player:
     def __init__(self, lab: Lab) -> None:
         self.changes: list[tuple[float, str]] = []
         """When the network was changed, and how."""
+        self._actions: list[Change] = []
         self._lab = lab
         self._started = time.monotonic()
         self._streams: list[tuple[steps.Udp, Transfer]] = []
@@ -39,6 +42,11 @@ class Player:
             print(f"\n{step.say.text}", flush=True)
         else:
             self._report(getattr(self, f"_{step.verb}")(step.action))
+
+    def measure(self, scenario: steps.Scenario) -> ScenarioRun:
+        run = ScenarioRun(self._lab, self.play, self._actions)
+        run.run(scenario)
+        return run
 
     def finish(self) -> None:
         """Waits for the background streams and judges them."""
@@ -58,6 +66,9 @@ class Player:
     def _report(self, text: str) -> None:
         first, *rest = text.rstrip().split("\n")
         print(f"{time.monotonic() - self._started:6.1f} s  {first}", *rest, sep="\n" + " " * 10, flush=True)
+
+    def _acting(self, area: str | None = None) -> None:
+        self._actions.append(Change(time.time(), area))
 
     def _changed(self, what: str) -> str:
         self.changes.append((time.monotonic(), what))
@@ -181,10 +192,12 @@ class Player:
         return text
 
     def _cut(self, step: steps.Cut) -> str:
+        self._acting()
         self._lab.cut(*step.between, step.index, step.silently)
         return self._changed(f"cut {' - '.join(step.between)}{' silently' if step.silently else ''}")
 
     def _repair(self, step: steps.OnLink) -> str:
+        self._acting()
         self._lab.repair(*step.between, step.index)
         return self._changed(f"repaired {' - '.join(step.between)}")
 
@@ -193,24 +206,64 @@ class Player:
         return self._changed(f"delayed {' - '.join(step.between)} by {step.to * 1000:g} ms")
 
     def _start(self, step: steps.Service) -> str:
-        service, name = self._service(step)
-        service.start()
-        return self._changed(f"started {name}")
+        return self._serve(step, "started", lambda service: service.start(), lambda each: not each.running)
 
     def _stop(self, step: steps.Service) -> str:
-        service, name = self._service(step)
-        service.stop()
-        return self._changed(f"stopped {name}")
+        return self._serve(step, "stopped", lambda service: service.stop())
 
     def _kill(self, step: steps.Service) -> str:
-        service, name = self._service(step)
-        service.kill()
-        return self._changed(f"killed {name}")
+        return self._serve(step, "killed", lambda service: service.kill())
 
-    def _service(self, step: steps.Service) -> tuple[Controller | LabBroker, str]:
+    def _freeze(self, step: steps.Service) -> str:
+        return self._serve(step, "froze", lambda service: service.freeze())
+
+    def _thaw(self, step: steps.Service) -> str:
+        return self._serve(step, "thawed", lambda service: service.thaw(), lambda each: each.frozen)
+
+    def _serve(
+        self,
+        step: steps.Service,
+        done: str,
+        act: Callable[[Controller | LabBroker], object],
+        suits: Callable[[Controller], bool] | None = None,
+    ) -> str:
+        service: Controller | LabBroker
         if step.controller:
-            return self._lab.controller(step.controller), f"the controller of {step.controller}"
-        return self._lab.broker(step.broker), f"the broker of {step.broker}"
+            service = self._instance(step.controller, suits)
+            name = f"controller {service.config['instance']}"
+            self._acting(service.config["area"])
+        else:
+            service, name = self._lab.broker(step.broker), f"the broker of {step.broker}"
+            self._acting()
+        act(service)
+        return self._changed(f"{done} {name}")
+
+    def _instance(self, name: str, suits: Callable[[Controller], bool] | None) -> Controller:
+        """Of an area, the first that `suits`; without that, its leader, or else one that runs."""
+        instances = self._instances(name)
+        if len(instances) > 1 and not suits:
+            with suppress(Unmet):
+                return self._lab.leader(name)
+        return next(filter(suits or (lambda each: each.running), instances), instances[0])
+
+    def _instances(self, name: str) -> list[Controller]:
+        return self._lab.instances_of(name) or [self._lab.controller(name)]
+
+    def _partition(self, step: steps.Partition) -> str:
+        self._cut_off(step, True)
+        return self._changed(f"cut {', '.join(step.controllers)} off from the bus")
+
+    def _heal(self, step: steps.Partition) -> str:
+        self._cut_off(step, False)
+        return self._changed(f"gave {', '.join(step.controllers)} the bus back")
+
+    def _cut_off(self, step: steps.Partition, cut: bool) -> None:
+        for instance in [instance for name in step.controllers for instance in self._instances(name)]:
+            self._acting(instance.config["area"])
+            instance.cut_off(cut)
+
+    def _scenario(self, step: steps.Scenario) -> str:
+        return f"the scenario, over {step.repeat} repetitions:\n{self.measure(step).report()}"
 
     def _move(self, step: steps.Move) -> str:
         self._lab.move_host(step.host, step.to, step.announce)

@@ -198,6 +198,7 @@ class Lab(Traffic):
                 instance = Controller(self.sandbox, directory / str(len(self.instances)), config)
                 self.instances[name] = instance
                 self.controllers.setdefault(area.name, instance)
+                self._cleanup.callback(instance.cut_off, False)
                 self._cleanup.callback(instance.kill)
         targets = {
             area.name: [

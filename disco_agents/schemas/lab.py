@@ -11,7 +11,7 @@ from pydantic_core import ErrorDetails
 
 from disco_agents.schemas.config import Config, Section
 from disco_agents.schemas.fields import AreaName, Name
-from disco_agents.schemas.lab_steps import Delay, Entry, Kind, OnLink, Pair, Ping, Step
+from disco_agents.schemas.lab_steps import Delay, Entry, Events, Kind, OnLink, Pair, Ping, Step
 from disco_agents.schemas.topology import AreaSpec, HostSpec, LinkSpec, SwitchSpec, Topology
 from disco_agents.schemas.units import Integer, Rate
 from disco_agents.schemas.yaml_file import InvalidKey, did_you_mean, load_model
@@ -133,8 +133,8 @@ class LabFile(Section):
         for index, link in enumerate(self.links):
             if link.bfd and set(link.between) & set(self.bridges):
                 raise InvalidKey("BFD needs a switch at each end. Remove it", "links", index, "bfd")
-        for index, step in enumerate(self.steps):
-            self._check_step(step.action, ("steps", index, step.verb))
+        for location, entry in self._entries():
+            self._check_step(entry, location)
         return self
 
     def _declared_nodes(self) -> Iterator[tuple[Location, str]]:
@@ -147,7 +147,8 @@ class LabFile(Section):
         yield from ((("areas", name), area) for name, area in self.areas.items())
         yield from ((("links", index), link) for index, link in enumerate(self.links))
         yield from ((("hosts", name), host) for name, host in self.hosts.items())
-        yield from ((("steps", index, step.verb), step.action) for index, step in enumerate(self.steps))
+        for index, step in enumerate(self.steps):
+            yield from step.entries("steps", index)
 
     def _check_names(self) -> None:
         nodes: list[str] = []
@@ -163,6 +164,10 @@ class LabFile(Section):
             Kind.AREA: list(self.areas),
             Kind.PLACE: [*self.hosts, *self.areas],
             Kind.NODE: nodes,
+            Kind.CONTROLLER: [
+                *self.areas,
+                *(name for area in self.topology().areas for name in area.instance_names),
+            ],
         }
         for location, entry in self._entries():
             for key, kind, name in entry.references():
@@ -191,6 +196,11 @@ class LabFile(Section):
             if action.index >= parallel:
                 problem = f"{parallel} links join {' and '.join(action.between)}"
                 raise InvalidKey(f"{problem}. Name one from `links`; `index` counts from 0", *location)
+        if isinstance(action, Events):
+            for key, _, area in action.references():
+                if not self.areas[area].switches:
+                    problem = f"`{area}` has no switches, so nothing of it can be seen there"
+                    raise InvalidKey(f"{problem}. Use an `expect` step", *location, key)
         if isinstance(action, Ping) and len(set(action.hosts or self.hosts)) < 2:
             raise InvalidKey("a ping needs two hosts. Name more", *location)
 

@@ -38,6 +38,7 @@ class Kind(Enum):
     AREA = "area"
     NODE = "switch or bridge"
     PLACE = "host or area"
+    CONTROLLER = "area or instance"
 
 
 class Range(NamedTuple):
@@ -211,7 +212,7 @@ class SetDelay(OnLink):
 
 class Service(Entry):
     main_key = "controller"
-    controller: Annotated[str | None, Kind.AREA] = None
+    controller: Annotated[str | None, Kind.CONTROLLER] = None
     broker: Annotated[str | None, Kind.AREA] = None
 
     @model_validator(mode="after")
@@ -219,6 +220,11 @@ class Service(Entry):
         if (self.controller is None) == (self.broker is None):
             raise ValueError("name one thing. Write {controller: AREA} or {broker: AREA}")
         return self
+
+
+class Partition(Entry):
+    main_key = "controllers"
+    controllers: Annotated[Names, Field(min_length=1), Kind.CONTROLLER]
 
 
 class Move(Entry):
@@ -237,6 +243,38 @@ class Migrate(Entry):
     max_median: Period | None = None
 
 
+class Events(Entry):
+    """Each names the areas whose controllers must do it."""
+
+    takeover: Annotated[Names, Kind.AREA] = ()
+    adoption: Annotated[Names, Kind.AREA] = ()
+    join: Annotated[Names, Kind.AREA] = ()
+    reroute: Annotated[Names, Kind.AREA] = ()
+
+
+class Stage(Entry):
+    name: str
+    do: Annotated[tuple["Step", ...], Field(min_length=1)]
+    events: Events = Events()
+    within: Period = 20
+    max_lost: Annotated[Integer, Field(ge=0)] | None = None
+
+
+class Scenario(Entry):
+    stages: Annotated[tuple[Stage, ...], Field(min_length=1)]
+    repeat: Annotated[Integer, Field(ge=1, le=1000)] = 1
+    ping: Annotated[Pair | None, Kind.HOST] = None
+
+    @model_validator(mode="after")
+    def _can_be_judged(self) -> Self:
+        for index, stage in enumerate(self.stages):
+            if any(stage.name == earlier.name for earlier in self.stages[:index]):
+                raise InvalidKey("two stages have this name. Change one", "stages", index, "name")
+            if stage.max_lost is not None and not self.ping:
+                raise InvalidKey("no pings are sent. Give the scenario a `ping`", "stages", index, "max_lost")
+        return self
+
+
 class Step(Section):
     say: Say | None = None
     wait: Wait | None = None
@@ -253,6 +291,11 @@ class Step(Section):
     start: Service | None = None
     stop: Service | None = None
     kill: Service | None = None
+    freeze: Service | None = None
+    thaw: Service | None = None
+    partition: Partition | None = None
+    heal: Partition | None = None
+    scenario: Scenario | None = None
     move: Move | None = None
     migrate: Migrate | None = None
 
@@ -273,3 +316,16 @@ class Step(Section):
     def action(self) -> Entry:
         action: Entry = getattr(self, self.verb)
         return action
+
+    def entries(self, *location: str | int) -> Iterator[tuple[tuple[str | int, ...], Entry]]:
+        """Its action and all that a scenario holds, each with its place in the file."""
+        yield (*location, self.verb), self.action
+        for index, stage in enumerate(self.scenario.stages if self.scenario else ()):
+            place = *location, "scenario", "stages", index
+            yield (*place, "events"), stage.events
+            for number, step in enumerate(stage.do):
+                yield from step.entries(*place, "do", number)
+
+
+Stage.model_rebuild()
+Scenario.model_rebuild()

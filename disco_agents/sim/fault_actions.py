@@ -68,7 +68,7 @@ async def move(sim: Simulation, rng: Random) -> Fault | None:
 async def drain(sim: Simulation, rng: Random) -> Fault | None:
     switch = rng.choice(list(sim.switches.values()))
     wanted = Drain(switch=switch.dpid, port=rng.choice([None, *switch.ports]))
-    if switch.area in sim.nodes and not sim.frozen(switch.area):
+    if sim.leader(switch.area) and not sim.frozen(switch.area):
         with suppress(ValueError):
             sim.nodes[switch.area].drains.set(wanted, True)
             return Fault(f"drain {switch.name}{f':{wanted.port}' if wanted.port else ''}")
@@ -76,26 +76,49 @@ async def drain(sim: Simulation, rng: Random) -> Fault | None:
 
 
 async def lift_drains(sim: Simulation) -> None:
-    for node in sim.nodes.values():
+    for node in [instance.node for instance in sim.instances.values() if instance.leads]:
         for drained in drains.listed(node.network):
             node.drains.set(drained, False)
 
 
+def _victim(sim: Simulation, rng: Random) -> str | None:
+    """An instance that runs: mostly a leader."""
+    area = rng.choice(sim.topology.areas)
+    name = rng.choice(area.instance_names)
+    if rng.random() < 0.6:
+        name = sim.leader(area.name) or name
+    return name if name in sim.instances and not sim.frozen(name) else None
+
+
 async def end_controller(sim: Simulation, rng: Random) -> Fault | None:
-    area, graceful = rng.choice(sim.topology.areas).name, rng.random() < 0.3
-    if area not in sim.nodes or sim.frozen(area):
+    name, graceful = _victim(sim, rng), rng.random() < 0.3
+    if name is None:
         return None
-    is_rooter = sim.nodes[area].switches is None
-    await sim.stop_node(area, graceful=graceful)
-    return Fault(f"{'stop' if graceful else 'kill'} {area}", lambda: sim.start_node(area), may_last=is_rooter)
+    await sim.stop_node(name, graceful=graceful)
+    return Fault(f"{'stop' if graceful else 'kill'} {name}", lambda: sim.start_node(name), may_last=True)
+
+
+async def end_area(sim: Simulation, rng: Random) -> Fault | None:
+    area = rng.choice(sim.topology.areas)
+    names = [name for name in area.instance_names if name in sim.instances and not sim.frozen(name)]
+    if not names:
+        return None
+    for name in names:
+        await sim.kill_node(name)
+    await asyncio.sleep(rng.choice((0, 0.9, 2)))
+
+    async def start() -> None:
+        for name in names:
+            await sim.start_node(name)
+
+    return Fault(f"{' and '.join(names)} killed", start, may_last=True)
 
 
 async def freeze(sim: Simulation, rng: Random) -> Fault | None:
-    area = rng.choice(sim.topology.areas).name
-    if area not in sim.nodes or sim.frozen(area):
+    if (name := _victim(sim, rng)) is None:
         return None
-    sim.freeze(area)
-    return Fault(f"freeze {area}", lambda: sim.thaw(area))
+    sim.freeze(name)
+    return Fault(f"freeze {name}", lambda: sim.thaw(name))
 
 
 async def spoil_bus(sim: Simulation, rng: Random) -> Fault | None:
@@ -125,6 +148,6 @@ async def stop_broker(sim: Simulation, rng: Random) -> Fault | None:
 ACTIONS: list[Action] = [
     *[cut, end_controller] * 3,
     *[power_off, move, freeze] * 2,
-    *[flap, drain, spoil_bus, partition, stop_broker],
+    *[end_area, flap, drain, spoil_bus, partition, stop_broker],
 ]
 """Each as often as it should be drawn."""

@@ -6,6 +6,7 @@ from itertools import permutations
 
 import networkx as nx
 
+from disco_agents.openflow.roles import Role
 from disco_agents.sim.fabric import Fabric
 from disco_agents.sim.packets import BROADCAST, EXPERIMENT, Packet
 from disco_agents.sim.simulation import Simulation
@@ -21,8 +22,8 @@ class Violation(SimulationError):
     """An invariant does not hold."""
 
 
-class LoopWatch:
-    """Walks every host's unicasts and broadcast after each write to a switch and each change of a port."""
+class WriteWatch:
+    """Sees that only a switch's master writes to it, and that no write or change of a port closes a loop."""
 
     def __init__(self, fabric: Fabric) -> None:
         hosts = fabric.hosts.values()
@@ -30,18 +31,25 @@ class LoopWatch:
         self._sent += [(src.nic, src.frame(BROADCAST, Packet(EXPERIMENT, bytes(46)))) for src in hosts]
         self._known: dict[object, dict[_Arrival, list[_Arrival]]] = {}
         """By device, until it changes: the ports and frames that leave for each arrival."""
+        self._writes = {switch: switch.writes for switch in fabric.switches.values()}
         for switch in fabric.switches.values():
             switch.changed = self._changed
 
-    def check(self) -> None:
-        """Raises LoopError."""
+    def check_loops(self) -> None:
+        """Walks every host's unicasts and broadcast. Raises LoopError."""
         cleared: set[_Arrival] = set()
         for out, frame in self._sent:
             self._follow(out, frame, (), cleared)
 
     def _changed(self, switch: Switch) -> None:
+        writer = switch.writer
+        wrote = switch.powered and switch.writes != self._writes[switch]
+        # What a master sent before its connection closed may still arrive, but not after another's claim.
+        if writer and wrote and (writer.role is not Role.MASTER or switch.master not in (writer, None)):
+            raise Violation(f"{switch.name} takes rules from {writer.local_address}, which is not its master")
+        self._writes[switch] = switch.writes
         self._known.pop(switch, None)
-        self.check()
+        self.check_loops()
 
     def _follow(self, out: Port, frame: bytes, trail: Trail, cleared: set[_Arrival]) -> None:
         if (port := out.peer) is None or (arrival := (port, frame)) in cleared:
@@ -65,6 +73,19 @@ def _cabling(sim: Simulation) -> nx.MultiGraph:
         (name, h.nic.peer.device.name, 0) for name, h in sim.hosts.items() if h.nic.peer
     )
     return graph
+
+
+async def each_area_has_one_leader(sim: Simulation) -> None:
+    """And that one is the master of each of its switches."""
+    for area in sim.topology.areas:
+        running = [name for name in area.instance_names if name in sim.instances]
+        leaders = [name for name in running if sim.instances[name].leads]
+        if running and len(leaders) != 1:
+            raise Violation(f"{area.name} has {len(leaders)} leaders")
+        for switch in sim.switches.values():
+            master = switch.master and switch.master.local_address and switch.master.local_address[0]
+            if switch.area == area.name and switch.powered and [master] != leaders:
+                raise Violation(f"{leaders[0]} leads, but the master of {switch.name} is {master}")
 
 
 async def paths_are_shortest(sim: Simulation) -> None:
@@ -120,6 +141,7 @@ AT_EVERY_STEP: list[Callable[[Simulation], None]] = []
 """After each action of the schedule. They raise Violation."""
 
 AT_REST: list[Callable[[Simulation], Awaitable[None]]] = [
+    each_area_has_one_leader,
     links_are_known,
     hosts_are_agreed,
     paths_are_shortest,

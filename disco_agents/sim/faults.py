@@ -9,7 +9,7 @@ from disco_agents.schemas.lab import numbered_host
 from disco_agents.schemas.topology import AreaSpec, LinkSpec, SwitchSpec, Topology
 from disco_agents.sim import clock
 from disco_agents.sim.fault_actions import ACTIONS, Fault, lift_drains
-from disco_agents.sim.fault_checks import AT_EVERY_STEP, AT_REST, LoopWatch, Violation
+from disco_agents.sim.fault_checks import AT_EVERY_STEP, AT_REST, Violation, WriteWatch
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.walk import unicast
 
@@ -43,8 +43,17 @@ def random_topology(rng: random.Random) -> Topology:
             pairs.append((rng.choice(earlier), rng.choice(switches)))
     pairs += rng.choices(list(combinations(names, 2)), k=rng.randint(1, 3))
     places = rng.sample(names, min(len(names), rng.randint(2, 4)))
+    standbys, adoption = rng.random() < 0.4, rng.random() < 0.3
+
+    def spec(area: str) -> AreaSpec:
+        others = [other for other in members if other != area and area in members and adoption]
+        adopters = tuple(other for other in others if rng.random() < 0.6)
+        return AreaSpec(
+            area, parents[area], instances=rng.choice((1, 2, 2, 3)) if standbys else 1, adopters=adopters
+        )
+
     return Topology(
-        areas=tuple(AreaSpec(area, parent) for area, parent in parents.items()),
+        areas=tuple(map(spec, parents)),
         switches=tuple(SwitchSpec(name, area, dpid) for dpid, (name, area) in enumerate(placed, 1)),
         links=tuple(LinkSpec(a, b, rng.choice((1, 1, 2, 3))) for a, b in pairs),
         hosts=tuple(numbered_host(f"h{number}", at, number) for number, at in enumerate(places, 1)),
@@ -61,17 +70,19 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
     for switch in sim.switches.values():
         switch.control_delay = rng.choice((0.0005, 0.0005, 0.002, 0.01))
     tell(_describe(sim, federation, bfd))
-    loops = LoopWatch(sim)
+    watch = WriteWatch(sim)
 
     def happened(what: str) -> None:
         tell(f"{sim.scheduler.loop.time():8.3f} s  {what}")
-        loops.check()
+        watch.check_loops()
         for check in AT_EVERY_STEP:
             check(sim)
 
     await sim.start()
     try:
         await sim.converge(_QUIET)
+        if any(area.adopters for area in topology.areas):
+            await asyncio.sleep(rng.choice((0, 2)))  # The adopters may have their copies by then.
         faults: list[Fault] = []
         for _ in range(rng.choice((2, 3, 4, 6, 8, 12))):
             if faults and rng.random() < 0.3:
@@ -87,6 +98,10 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
             if not fault.may_last or rng.random() < 0.5:
                 happened(await fault.end())
                 await asyncio.sleep(rng.choice(_PAUSES[:5]))
+        for area in dict.fromkeys(switch.area for switch in topology.switches):
+            if area not in sim.nodes:
+                await sim.start_node(area)
+                happened(f"start {area}")
         await _recover(sim)
         happened("all is well")
     finally:
@@ -118,7 +133,13 @@ async def _recover(sim: Simulation) -> None:
 
 def _describe(sim: Simulation, federation: bool, bfd: bool) -> str:
     topology = sim.topology
-    areas = (area.name + (f" under {area.parent}" if area.parent else "") for area in topology.areas)
+    areas = (
+        area.name
+        + f" x{area.instances}" * (area.instances > 1)
+        + f" under {area.parent}" * bool(area.parent)
+        + f" (adopters {' '.join(area.adopters)})" * bool(area.adopters)
+        for area in topology.areas
+    )
     return (
         f"areas: {', '.join(areas)}; {'federated brokers' if federation else 'one broker'}\n"
         f"links{' with BFD' * bfd}: {', '.join(f'{cable} (cost {cable.cost})' for cable in sim.cables)}\n"

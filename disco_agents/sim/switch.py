@@ -48,6 +48,8 @@ class Switch(Device):
         """Whether a simulation connects it again after it has lost its controller."""
         self.writes = 0
         """Rules added, replaced or deleted so far."""
+        self.writer: Connection | None = None
+        """The last one that wrote."""
         self.packet_ins = 0
         self.sources: dict[str, Source] = {}
         """What another application has learned here, by MAC address."""
@@ -231,6 +233,7 @@ class Connection:
 
         def write() -> list[Refusal]:
             if self._may_write():
+                self._switch.writer = self
                 return self._switch.write(*rules)
             return [Refusal(rule, "the controller is a slave") for rule in (*rules[0], *rules[1])]
 

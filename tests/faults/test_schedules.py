@@ -2,9 +2,10 @@ import asyncio
 
 import pytest
 
+from disco_agents.openflow.roles import Role
 from disco_agents.openflow.rules import IN_PORT, Cause, Output, Rule, cookie, match
 from disco_agents.sim import fault_checks
-from disco_agents.sim.fault_checks import LoopWatch, Violation
+from disco_agents.sim.fault_checks import Violation, WriteWatch
 from disco_agents.sim.faults import play
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.wire import LoopError
@@ -31,16 +32,32 @@ def test_a_seed_replays_in_another_process():
 @simulated
 async def test_a_loop_is_seen_at_the_write_that_closes_it():
     async with Simulation(network({"a": "AB"}, "AB")) as sim:
-        LoopWatch(sim)
+        WriteWatch(sim)
         turn_back = Rule(0, 99, match(in_port=1), cookie(Cause.PORT), (Output(IN_PORT),))
         sim.switches["A"].write([turn_back], ())
         with pytest.raises(LoopError):
             sim.switches["B"].write([turn_back], ())
 
 
-@pytest.mark.parametrize("check", fault_checks.AT_REST[:4])
 @simulated
-async def test_each_invariant_fails_where_the_controllers_have_missed_the_faults(check):
+async def test_a_second_writer_is_seen():
+    async with Simulation(network({"a": "A"}, "")) as sim:
+        WriteWatch(sim)
+        switch = sim.switches["A"]
+        await fault_checks.each_area_has_one_leader(sim)
+        switch.master.role = Role.EQUAL
+        with pytest.raises(Violation, match="master of A is None"):
+            await fault_checks.each_area_has_one_leader(sim)
+        with pytest.raises(Violation, match="not its master"):
+            switch.write([Rule(0, 99, (), cookie(Cause.DROP))], ())
+
+
+@pytest.mark.parametrize(
+    "name", ["links_are_known", "hosts_are_agreed", "paths_are_shortest", "broadcast_arrives_once"]
+)
+@simulated
+async def test_each_invariant_fails_where_the_controllers_have_missed_the_faults(name):
+    check = getattr(fault_checks, name)
     async with Simulation(network({"a": "AB", "b": "C"}, "AB BC CA")) as sim:
         await check(sim)
         for area in sim.nodes:
