@@ -14,6 +14,7 @@ areas: {a: [s1], b: [s2]}
 links: [[s1, s2]]
 hosts: {h1: s1, h2: s2}
 """
+STAGES = NETWORK + "steps:\n  - scenario:\n      stages:\n"
 FULL = """\
 areas:
   core:
@@ -52,7 +53,9 @@ def test_a_file_becomes_a_topology(tmp_path, newline, encoding):
     )
 
 
-@pytest.mark.parametrize("name", ["three-areas", "adaptive-exchange", "host-migration"])
+@pytest.mark.parametrize(
+    "name", ["three-areas", "adaptive-exchange", "host-migration", "helix-five-areas", "cascading-failures"]
+)
 def test_the_examples_load(name):
     assert load_lab(EXAMPLES / f"{name}.yaml").steps
 
@@ -80,6 +83,18 @@ def test_the_examples_load(name):
         (NETWORK + "steps:\n  - ping: [h1, h1]", 5, "steps[0].ping", "two hosts"),
         (NETWORK + "steps:\n  - tcp: {flows: [[h1, h3]]}", 5, "steps[0].tcp.flows", "no host `h3`"),
         (NETWORK + "steps:\n  - cut: [s1, h1]", 5, "steps[0].cut", "Name one from `links`"),
+        (NETWORK + "steps:\n  - freeze: a-2", 5, "steps[0].freeze", "no area or instance `a-2`"),
+        (STAGES + "      - {name: x, do: [{kill: z}]}", 7, "stages[0].do[0].kill", "no area or instance `z`"),
+        (STAGES + "      - {name: x, do: [{cut: [s1, h1]}]}", 7, "do[0].cut", "Name one from `links`"),
+        (STAGES + "      - {name: x, do: [{kill: a}], events: {join: z}}", 7, "events.join", "no area `z`"),
+        (
+            STAGES + "      - {name: x, do: [{kill: a}], max_lost: 0}",
+            7,
+            "max_lost",
+            "Give the scenario a `ping`",
+        ),
+        (STAGES + "      - {name: x, do: [{kill: a}]}\n" * 2, 8, "stages[1].name", "Change one"),
+        ("areas: {a: [s1]}\nbridges: [l]\nlinks:\n  - {between: [s1, l], bfd: 9ms}", 4, "bfd", "a switch"),
         (NETWORK + "steps:\n  - kill: {}", 5, "steps[0].kill", "{controller: AREA}"),
         (NETWORK + "steps:\n  - expect: {show: link}", 5, "expect.show", "Did you mean `links`"),
         (NETWORK + "steps:\n  - expect: {show: links, count: 3..2}", 5, "expect.count", "2..5"),
