@@ -77,6 +77,7 @@ def measure(lab, rounds):
             "150; Helix 1106, tuned 340",
         ),
         ("  pings lost", samples["kill", "pings", "lost"], "0"),
+        ("  rules changed", samples["kill", "rules", "changed"], ""),
         ("takeover after a freeze, ms", samples["freeze", "takeover", "recovery (ms)"], "450"),
         ("  pings lost", samples["freeze", "pings", "lost"], "0"),
         ("a failed area routed around, ms", samples["area", "reroute", "recovery (ms)"], "1000; Helix 3426"),

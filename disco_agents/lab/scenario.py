@@ -38,7 +38,7 @@ class ScenarioRun:
         self._lab, self._play, self._changes = lab, play, changes
         self._sizes = Counter(switch.area for switch in lab.topology.switches)
         self.samples: dict[tuple[str, str, str], list[float]] = {}
-        """By stage, event and measure: milliseconds, or a number of pings."""
+        """By stage, event and measure: milliseconds, or a count."""
 
     def run(self, scenario: Scenario) -> None:
         for number in range(1, scenario.repeat + 1):
@@ -80,6 +80,7 @@ class ScenarioRun:
         for seen in watch.sightings():
             if seen.act is Act.LEADS and seen.area not in expected[seen.foreign]:
                 raise Unmet(f"unexpected {'adoption by' if seen.foreign else 'takeover in'} {seen.area}")
+        figures["rules", "changed"] = sum(seen.act is Act.WRITES for seen in watch.sightings())
         if ping:
             result = ping.stop()
             if result.duplicates or (stage.max_lost is not None and result.lost > stage.max_lost):
