@@ -4,8 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from disco_agents.messenger.agent import Agent, Message, every, on_event, on_message, on_request
+    from disco_agents.messenger.access import Refused
+    from disco_agents.messenger.agent import (
+        Agent,
+        Message,
+        every,
+        on_change,
+        on_event,
+        on_message,
+        on_request,
+        route,
+    )
     from disco_agents.messenger.driver import BusError, Driver, Peer
+    from disco_agents.messenger.replicated import Replicated
     from disco_agents.network.events import (
         Event,
         EventsLost,
@@ -17,11 +28,13 @@ if TYPE_CHECKING:
         TopologyChanged,
     )
     from disco_agents.network.quality import ThresholdCleared, ThresholdRaised
+    from disco_agents.schemas.drops import Drop
 
 __all__ = [
     "Agent",
     "BusError",
     "Driver",
+    "Drop",
     "Event",
     "EventsLost",
     "HostAppeared",
@@ -31,16 +44,27 @@ __all__ = [
     "NeighbourDown",
     "NeighbourUp",
     "Peer",
+    "Refused",
+    "Replicated",
     "ThresholdCleared",
     "ThresholdRaised",
     "TopologyChanged",
     "every",
+    "on_change",
     "on_event",
     "on_message",
     "on_request",
+    "route",
 ]
 
-_HOMES = ("network.events", "network.quality", "messenger.driver", "messenger.agent")
+_HOMES = (
+    "network.events",
+    "network.quality",
+    "schemas.drops",
+    "messenger.driver",
+    "messenger.access",
+    "messenger.agent",
+)
 
 
 def __getattr__(name: str) -> object:

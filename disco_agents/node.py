@@ -3,7 +3,11 @@
 import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 
+from prometheus_client import CollectorRegistry
+
+from disco_agents.agent_access import AgentAccess
 from disco_agents.messenger.driver import Driver
 from disco_agents.messenger.host import AgentHost
 from disco_agents.messenger.messenger import Messenger
@@ -59,6 +63,9 @@ class Node:
             self.network.quality.measure = self._statistics.measure
         self._neighbours: dict[str, Neighbour] = {}
         self.report = Report(config, self.network, self.messenger, self.agents, self.switches)
+        self.agents.access = partial(AgentAccess, self.network, self.report, self.agents)
+        self.metrics = CollectorRegistry()
+        self.metrics.register(self.agents.metrics)
         self.drain_instance: Callable[[bool], Awaitable[StatusView]] | None = None
         self._announcing: asyncio.Task[None] | None = None
         self.network.listen(self.agents.dispatch)
@@ -72,7 +79,8 @@ class Node:
             await self.lead()
 
     def _listed_agents(self) -> Sequence[str]:
-        return built_in_agents() if self.config.agents is None else self.config.agents
+        listed = built_in_agents() if self.config.agents is None else self.config.agents
+        return [*listed, *self.config.plugins]
 
     async def lead(self) -> None:
         listed = self._listed_agents()

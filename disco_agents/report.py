@@ -32,6 +32,7 @@ from disco_agents.schemas.api import (
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.doctor import Finding
 from disco_agents.schemas.engineering import Move
+from disco_agents.schemas.paths import Host
 from disco_agents.schemas.trace import Trace
 
 _LINK_KINDS: dict[PortKind, Literal["interior", "peering", "bridged"]] = {
@@ -153,17 +154,15 @@ class Report:
         ]
 
     def hosts(self) -> list[HostView]:
-        directory, views = self._network.hosts, []
-        for host in sorted(directory, key=lambda host: host.mac):
-            held = [binding for binding in host.addresses if directory.get(binding.key) == host]
-            views.append(
-                HostView(
-                    **host.model_dump(include={"mac", "area", "switch", "port", "mobility"}),
-                    ips=list(dict.fromkeys(binding.ip for binding in held)),
-                    vlans=sorted({binding.vlan for binding in held} - {0}),
-                )
-            )
-        return views
+        return [self.host(host) for host in sorted(self._network.hosts, key=lambda host: host.mac)]
+
+    def host(self, host: Host) -> HostView:
+        held = [binding for binding in host.addresses if self._network.hosts.get(binding.key) == host]
+        return HostView(
+            **host.model_dump(include={"mac", "area", "switch", "port", "mobility"}),
+            ips=list(dict.fromkeys(binding.ip for binding in held)),
+            vlans=sorted({binding.vlan for binding in held} - {0}),
+        )
 
     def drains(self) -> list[Drain]:
         return drains.listed(self._network)

@@ -38,10 +38,11 @@ class Connectivity(Agent):
     @every(0.5)
     def find_place(self) -> None:
         before = self.network.uplinks[0]
+        self.network.heirs = self._will_of(self.config.parent).heirs
         held = {origin: kept[_SUMMARY] for origin, kept in self._summaries.held.items() if _SUMMARY in kept}
         driver = self.messenger.driver
         can_ask = driver.connected and not driver.standby
-        uplinks = self._succession.choose(self._will_of(self.config.parent).heirs, can_ask)
+        uplinks = self._succession.choose(self.network.heirs, can_ask)
         self.network.parent_answers = self._succession.answers(uplinks[0])
         if self.network.set_place(uplinks, self._succession.superseded(held)):
             for records in (self._summaries, self._outlines, self._wills, self._summary, self._outline):

@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 from pydantic import BaseModel
 
 from disco_agents.agents import scopes
+from disco_agents.agents.authority import admits
 from disco_agents.messenger.agent import Agent
 from disco_agents.messenger.records import Changes, Owned
 from disco_agents.network.origin import Origin
@@ -35,7 +36,9 @@ class Inbound(Generic[M]):
 
     def _hear(self, inside: bool, peer: bool, changes: Changes[M]) -> None:
         for (owner, key), value in changes.items():
-            self._take(Origin(owner, inside, peer), key, value)
+            origin, trust = Origin(owner, inside, peer), self._agent.messenger.trust
+            admitted = value is not None and admits(trust, self._network, origin, self._kind, key, value)
+            self._take(origin, key, value if admitted else None)
 
     def _take(self, origin: Origin, key: str, value: M | None) -> None:
         records = self.held.setdefault(origin, {})

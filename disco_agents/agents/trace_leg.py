@@ -28,6 +28,7 @@ _RULES: dict[Cause | None, str] = {
     Cause.BINDING: "the note of a host's address",
     Cause.DROP: "a rule against loops and duplicates",
     Cause.SELECT: "the rule that takes it into a lane",
+    Cause.FILTER: "an agent's drop rule",
     Cause.LANE: "the label of its lane",
 }
 

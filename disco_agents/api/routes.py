@@ -11,6 +11,7 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException as RoutingError
 
+from disco_agents.api.agents import add_agent_routes
 from disco_agents.api.reservations import add_reservation_routes
 from disco_agents.network.store import StoreError
 from disco_agents.schemas.api import (
@@ -61,6 +62,7 @@ def create_app(node: "Node") -> FastAPI:
     )
     _add_error_handlers(app)
     add_reservation_routes(app, node)
+    add_agent_routes(app, node, _add_error_handlers)
 
     @app.get("/v1/status")
     async def status() -> StatusView:

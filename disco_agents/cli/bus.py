@@ -17,7 +17,7 @@ from disco_agents.cli.tables import plain
 if TYPE_CHECKING:
     from disco_agents.schemas.config import Config
 
-app = typer.Typer(help="Look at the message bus.", no_args_is_help=True)
+app = typer.Typer(help="Look at the message bus, and make keys for it.", no_args_is_help=True)
 
 _CONNECT_TIMEOUT = 6.0
 
@@ -42,6 +42,25 @@ def snoop(
         asyncio.run(_snoop(load_config(config), topic, as_json))
     except BusError as error:
         raise UserError(str(error), 2) from None
+
+
+@app.command()
+def keygen(file: Annotated[Path, typer.Argument(help="Where the private key goes.")]) -> None:
+    """Make an area's signing key, and print its public half."""
+    from disco_agents.schemas.signing import MISSING_LIBRARY, public_text
+
+    try:
+        from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+        from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+    except ImportError:
+        raise UserError(MISSING_LIBRARY) from None
+    key = Ed25519PrivateKey.generate()
+    try:
+        with open(file, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as output:
+            output.write(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
+    except OSError as error:
+        raise UserError(f"Cannot make {file}: {error.strerror}. Name a new file.", 2) from None
+    print(public_text(key))
 
 
 async def _snoop(config: "Config", pattern: str, as_json: bool) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from disco_agents.cli import bus, drain, lab, reserve, sim
+from disco_agents.cli import agent, bus, drain, lab, reserve, sim
 from disco_agents.cli.check import check
 from disco_agents.cli.doctor import doctor
 from disco_agents.cli.errors import UserError
@@ -28,6 +28,7 @@ app.command()(check)
 app.command()(show)
 app.command()(trace)
 app.command()(doctor)
+app.add_typer(agent.app, name="agent")
 app.add_typer(bus.app, name="bus")
 app.add_typer(drain.drain, name="drain")
 app.add_typer(drain.undrain, name="undrain")

@@ -4,19 +4,25 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
+from prometheus_client import CollectorRegistry
 from pydantic import BaseModel
 
+from disco_agents.messenger.access import NodeAccess, Refused
 from disco_agents.messenger.messenger import Message, Messenger
 from disco_agents.messenger.records import Changes, Owned
+from disco_agents.messenger.replicated import RecordSet, Replicated
+from disco_agents.messenger.topics import covers
 from disco_agents.messenger.worker import Worker
 from disco_agents.schemas.config import Config
 
 if TYPE_CHECKING:
     from disco_agents.network.model import Network
 
-__all__ = ["Agent", "AgentContext", "Message", "every", "on_event", "on_message", "on_request"]
+__all__ = ["Agent", "Message", "every", "on_change", "on_event", "on_message", "on_request", "route"]
+
+HTTP_METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 
 F = TypeVar("F", bound=Callable[..., Any])
 M = TypeVar("M", bound=BaseModel)
@@ -29,10 +35,29 @@ class AgentContext:
     messenger: Messenger
     network: "Network"
     worker: Worker
+    settings: BaseModel
+    node: NodeAccess
+    record_sets: dict[str, RecordSet[Any]]
+    """The latest of each name on this node."""
+
+
+class NoSettings(BaseModel):
+    pass
+
+
+def check_allowed(config: Config, agent: str, action: Literal["publish", "subscribe"], topic: str) -> None:
+    rules = getattr(config.plugins.get(agent), action, None)
+    if rules is not None and not any(covers(rule, topic) for rule in rules):
+        raise Refused(f"`{topic}` is not allowed. Add it to `plugins.{agent}.{action}` if it should be")
 
 
 class Agent:
-    """Handlers may be plain or async. They run one at a time, except those of requests."""
+    """Handlers may be plain or async. They run one at a time, except those of requests and routes.
+
+    `config`, `network`, `messenger`, `own` and `follow` serve the built-in agents, and may change.
+    """
+
+    Settings: ClassVar[type[BaseModel]] = NoSettings
 
     def __init__(self, context: AgentContext) -> None:
         self.area = context.config.area
@@ -40,7 +65,13 @@ class Agent:
         self.network = context.network
         self.messenger = context.messenger
         self.log = logging.getLogger(f"disco_agents.agents.{context.worker.name}")
+        self.settings: Any = context.settings
+        self.node = context.node
+        self.metrics = CollectorRegistry()
         self.__worker = context.worker
+        for name, member in members_of(type(self)).items():
+            if isinstance(member, Replicated):
+                vars(self)[name] = RecordSet(member, context)
 
     async def start(self) -> None:
         """Runs before any handler."""
@@ -49,29 +80,24 @@ class Agent:
         """Runs after the last handler. Tasks and subscriptions need no cleaning up."""
 
     def publish(self, topic: str, body: BaseModel, *, periodic: bool = False) -> None:
+        check_allowed(self.config, self.__worker.name, "publish", topic)
         self.messenger.publish(topic, body, periodic=periodic)
 
     async def request(self, area: str, name: str, body: BaseModel, reply: type[M], timeout: float = 2.0) -> M:
+        check_allowed(self.config, self.__worker.name, "publish", f"request.{name}")
         return await self.messenger.request(area, name, body, reply, timeout)
 
     def own(self, kind: str, scope: str) -> Owned:
+        check_allowed(self.config, self.__worker.name, "publish", f"records.{scope}")
         return self.messenger.records.own(kind, scope)
 
     def follow(
         self, kind: str, scope: str, model: type[M], handler: Callable[[Changes[M]], Awaitable[None] | None]
     ) -> Callable[[], None]:
         """Changes that wait for a busy agent merge by key, and are never dropped."""
+        check_allowed(self.config, self.__worker.name, "subscribe", f"records.{scope}")
         waiting: Changes[M] = {}
-
-        def hand_over() -> Awaitable[None] | None:
-            changes = waiting.copy()
-            waiting.clear()
-            return handler(changes) if changes else None
-
-        def collect(changes: Changes[M]) -> None:
-            waiting.update(changes)
-            self.__worker.put(hand_over, hand_over, droppable=False)
-
+        collect = self.__worker.merging(waiting, lambda changes: handler(changes) if changes else None)
         unfollow = self.messenger.records.follow(kind, scope, model, collect)
 
         def cancel() -> None:
@@ -87,9 +113,15 @@ class Agent:
 
 @dataclass(frozen=True, slots=True)
 class Trigger:
-    kind: Literal["message", "request", "event", "timer"]
+    kind: Literal["message", "request", "event", "timer", "change", "route"]
     name: str = ""
     period: float = 0.0
+    method: str = ""
+    records: Replicated[Any] | None = None
+
+
+def members_of(agent: type[Agent]) -> dict[str, Any]:
+    return {name: member for base in reversed(agent.__mro__) for name, member in vars(base).items()}
 
 
 def triggers_of(method: object) -> tuple[Trigger, ...]:
@@ -121,6 +153,20 @@ def on_request(name: str) -> Callable[[F], F]:
 def on_event(method: F) -> F:
     """For `(self, event: SomeEvent | AnotherEvent)`. Subclasses match too."""
     return _mark(Trigger("event"))(method)
+
+
+def on_change(records: Replicated[Any]) -> Callable[[F], F]:
+    """For `(self)` or `(self, changes)`: once after the start, then after changes by any area."""
+    if not isinstance(records, Replicated):
+        raise TypeError("on_change needs the agent's Replicated attribute, as in @on_change(notes)")
+    return _mark(Trigger("change", records=records))
+
+
+def route(method: str, path: str) -> Callable[[F], F]:
+    """Serves `/v1/agents/NAME` + `path`, with FastAPI's rules for parameters. Raise Refused for a 409."""
+    if method not in HTTP_METHODS or not str(path).startswith("/"):
+        raise ValueError('route needs an HTTP method and a path, as in @route("GET", "/notes")')
+    return _mark(Trigger("route", path, method=method))
 
 
 def every(seconds: float) -> Callable[[F], F]:

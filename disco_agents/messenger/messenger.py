@@ -55,6 +55,7 @@ class Messenger:
         listener = Listener(self._deliver, lambda: self.records.resync(), self._changed)
         transport = RelayTransport if config.messenger.federation else SharedTransport
         self._transport: Transport = transport(config, driver, self._identity, counters, listener)
+        self.trust = self._transport.trust
         self.records: Records = Records(self._transport)
         self._requests = Requests(self._transport)
         self._receivers: dict[str, Callable[[Envelope], None]] = {
@@ -185,7 +186,7 @@ class Messenger:
 
     def problems(self) -> list[str]:
         problems = [self.driver.problem] if self.driver.problem else []
-        problems += self._identity.problems()
+        problems += self._identity.problems() + self.trust.problems()
         if self.in_parent_cycle:
             chain = " -> ".join([self.config.area, *self._transport.contacts.ancestors()])
             problems.append(f"the parents form a cycle: {chain}. Remove `parent` from the top node")

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel
 
 from disco_agents.messenger import wire
-from disco_agents.messenger.identity import nonce_of
+from disco_agents.messenger.identity import SILENCE, nonce_of
 from disco_agents.messenger.pacing import Paced
 from disco_agents.messenger.replica import Replica
 from disco_agents.messenger.stream import Owned, Stream, receiver_of
@@ -53,6 +53,8 @@ class Records:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
         self._streams: dict[str, Stream] = {}
+        self._closed_at: dict[str, int] = {}
+        """The last sequence number of each stream that was given up."""
         self._followed: dict[str, _Followed] = {}
         self._released = False
         self._resync = Paced(_RESYNC_INTERVAL, self._sync_all)
@@ -61,10 +63,22 @@ class Records:
         check_topic(kind)
         if scope not in self._streams:
             check_topic(scope)
-            self._streams[scope] = Stream(scope, self._transport, self._released)
+            seq = self._closed_at.pop(scope, -1) + 1
+            self._streams[scope] = Stream(scope, self._transport, self._released, seq)
             if not scope.startswith("down."):
                 self._transport.subscribe(f"sync.{scope}")
         return Owned(self._streams[scope], kind)
+
+    def owns(self, scope: str) -> bool:
+        return scope in self._streams
+
+    def disown(self, scope: str) -> None:
+        """Withdraws all our records of a network-wide scope. Each `Owned` of it is then void."""
+        if stream := self._streams.pop(scope, None):
+            stream.batch.close()
+            self._closed_at[scope] = stream.seq + 1
+            self._transport.unsubscribe(f"sync.{scope}")
+            self._transport.send("records", f"records.{scope}", self._closing(scope))
 
     def follow(
         self, kind: str, scope: str, model: type[M], callback: Callable[[Changes[M]], None]
@@ -125,12 +139,14 @@ class Records:
             self._resync.trigger()
 
     def tick(self) -> None:
+        long_ago = asyncio.get_running_loop().time() - SILENCE
         for stream in self._streams.values():
             stream.send_digest(periodic=True)
         for scope, followed in self._followed.items():
             for owner, replica in followed.replicas.items():
-                # A restarted owner that no longer has this stream will only say so when asked.
-                if self._transport.alive(owner) and self._transport.epoch_of(owner) != replica.position[0]:
+                # An owner that no longer has this stream may only say so when asked.
+                restarted = self._transport.epoch_of(owner) != replica.position[0]
+                if self._transport.alive(owner) and (restarted or replica.heard < long_ago):
                     self._repair(scope, owner, 0.0)
 
     def stop(self, graceful: bool) -> None:
@@ -154,8 +170,7 @@ class Records:
             if not have or (have.epoch, have.seq) != (identity.epoch, stream.seq):
                 stream.send_snapshot(envelope.area, nonce_of(envelope.epoch))
         elif have:
-            closed = Update(scope=sync.scope, seq=0, snapshot=True, closed=True)
-            self._transport.send_to(envelope.area, "records", wire.dump(closed))
+            self._transport.send_to(envelope.area, "records", self._closing(sync.scope))
 
     def on_digest(self, envelope: Envelope) -> None:
         digest = wire.parse(Digest, envelope.body)
@@ -184,6 +199,9 @@ class Records:
         for follower in list(followed.followers):
             if follower.kind in diff and follower in followed.followers:
                 self._tell(follower, {owner: diff[follower.kind]})
+
+    def _closing(self, scope: str) -> bytes:
+        return wire.dump(Update(scope=scope, seq=self._closed_at.get(scope, 0), snapshot=True, closed=True))
 
     def _replica(self, scope: str, owner: str) -> Replica | None:
         if (followed := self._followed.get(scope)) is None:

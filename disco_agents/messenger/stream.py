@@ -26,9 +26,9 @@ def receiver_of(scope: str) -> str | None:
 
 
 class Stream:
-    def __init__(self, scope: str, transport: Transport, released: bool) -> None:
+    def __init__(self, scope: str, transport: Transport, released: bool, seq: int = 0) -> None:
         self.scope = scope
-        self.seq = 0
+        self.seq = seq
         self.kinds: dict[str, dict[str, bytes]] = {}
         self.batch = Paced(_BATCH_INTERVAL, self.flush)
         self._transport = transport
@@ -124,14 +124,14 @@ class Owned:
         self._records = stream.kinds.setdefault(kind, {})
 
     def put(self, key: str, value: BaseModel) -> None:
-        self._stream.set(self._kind, key, _encode(key, value))
+        self._stream.set(self._kind, key, encode_record(key, value))
 
     def delete(self, key: str) -> None:
         self._stream.set(self._kind, key, None)
 
     def replace(self, records: Mapping[str, BaseModel]) -> None:
         """Makes `records` the only ones of this kind. If one of them is refused, nothing changes."""
-        encoded = {key: _encode(key, value) for key, value in records.items()}
+        encoded = {key: encode_record(key, value) for key, value in records.items()}
         for key in [key for key in self._records if key not in encoded]:
             self.delete(key)
         for key, value in encoded.items():
@@ -141,7 +141,7 @@ class Owned:
         return list(self._records)
 
 
-def _encode(key: object, value: BaseModel) -> bytes:
+def encode_record(key: object, value: BaseModel) -> bytes:
     # Caught here, where the caller sees it: later it would spoil the batch of every kind in the scope.
     if not isinstance(key, str) or len(key) > _LONGEST_KEY or not key.isprintable():
         raise BusError(f"a record's key must be printable text of at most {_LONGEST_KEY} characters")

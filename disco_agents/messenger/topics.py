@@ -8,11 +8,16 @@ from disco_agents.messenger.driver import BusError, topic_word
 GENERAL = "general"
 _LONGEST = 200
 _WORD = re.compile(r"[^\s.*#]+")
-_WILDCARDS = {"*": r"\.[^.]*", "#": r"(?:\.[^.]*)*"}
+_WILDCARDS = {"*": r"\.[^.#]*", "#": r"(?:\.[^.]*)*"}
 
 
 def matches(pattern: str, topic: str) -> bool:
     return _compiled(pattern).fullmatch("." + topic) is not None
+
+
+def covers(rule: str, pattern: str) -> bool:
+    """Whether `rule` matches every topic that `pattern` does. A rule's `*` does not match the word `#`."""
+    return matches(rule, pattern)
 
 
 @lru_cache(maxsize=4096)

@@ -13,6 +13,7 @@ from disco_agents.messenger.duplicates import Duplicates
 from disco_agents.messenger.identity import Identity, nonce_of
 from disco_agents.messenger.neighbours import Contacts, Neighbour
 from disco_agents.messenger.topics import GENERAL, direct_topic
+from disco_agents.messenger.trust import Trust
 from disco_agents.schemas.bus import VERSION, Envelope, KeepAlive
 from disco_agents.schemas.config import Config
 
@@ -41,6 +42,7 @@ class Transport(ABC):
         self.driver = driver
         self.identity = identity
         self.counters = counters
+        self.trust = Trust(config, counters)
         self.contacts = Contacts(config, self._contacts_changed)
         self.neighbours: dict[str, Neighbour] = {}
         self.followed: list[str] = []
@@ -169,13 +171,16 @@ class Transport(ABC):
             head["to"] = to
         if periodic:
             head["periodic"] = True
-        return wire.splice(head, "body", body)
+        return self.trust.sign(wire.splice(head, "body", body))
 
     def _receive(self, topic: str, raw: bytes) -> None:
         if not self.running:
             return
         try:
-            envelope = wire.decode(raw)
+            envelope = wire.parse_json(Envelope, encoded := wire.as_json(raw))
+            # First of all, so that a forgery cannot even use up the id of a genuine message.
+            if not self.trust.accepts(envelope, encoded):
+                return
             if envelope.area == self.config.area:
                 self._from_own_area(envelope)
             elif self._duplicates.seen(envelope):

@@ -62,9 +62,13 @@ def compress(raw: bytes) -> bytes:
 
 
 def decode(raw: bytes) -> Envelope:
+    return parse_json(Envelope, as_json(raw))
+
+
+def as_json(raw: bytes) -> bytes:
     if len(raw) > MAX_MESSAGE:
         raise MalformedError(f"larger than {MAX_MESSAGE} bytes")
-    return parse_json(Envelope, _expand(raw) if raw.startswith(_ZLIB_HEADER) else raw)
+    return _expand(raw) if raw.startswith(_ZLIB_HEADER) else raw
 
 
 def _expand(raw: bytes) -> bytes:

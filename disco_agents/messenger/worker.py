@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar
 from disco_agents.schemas.api import AgentView
 
 log = logging.getLogger(__name__)
+K = TypeVar("K")
 T = TypeVar("T")
 
 QUEUE_LIMIT = 4096
@@ -34,7 +35,8 @@ class Worker:
         self._active = 0
         self._tasks: dict[asyncio.Task[Any], None] = {}
         self._cleanups: dict[Callable[[], None], None] = {}
-        self._closed = False
+        self._holdings: list[Callable[[], None]] = []
+        self.closed = False
         self._quiet_until = float("-inf")
 
     @property
@@ -46,7 +48,7 @@ class Worker:
 
     def put(self, key: Hashable, job: Callable[[], object], droppable: bool = True) -> bool:
         """Queues `job` unless one with an equal key waits. False if the queue had no room."""
-        if self._closed:
+        if self.closed:
             return True
         if key in self._jobs:
             # An event takes the later place, so that up, down, up ends with up. The rest must not starve.
@@ -60,8 +62,24 @@ class Worker:
             self._wake.set()
         return True
 
+    def merging(
+        self, waiting: dict[K, T], handler: Callable[[dict[K, T]], object]
+    ) -> Callable[[dict[K, T]], None]:
+        """Returns a function that queues changes for `handler`. They merge by key, and are never dropped."""
+
+        def hand_over() -> object:
+            changes = waiting.copy()
+            waiting.clear()
+            return handler(changes)
+
+        def collect(changes: dict[K, T]) -> None:
+            waiting.update(changes)
+            self.put(hand_over, hand_over, droppable=False)
+
+        return collect
+
     async def run(self) -> None:
-        while not self._closed:
+        while not self.closed:
             await self._wake.wait()
             for _ in range(_JOBS_PER_TURN):
                 if not self._jobs:
@@ -126,7 +144,7 @@ class Worker:
         task = asyncio.create_task(contained(), name=f"agent {self.name}")
         self._tasks[task] = None
         task.add_done_callback(finished)
-        if self._closed:
+        if self.closed:
             task.cancel()
         return task
 
@@ -137,14 +155,22 @@ class Worker:
             self._cleanups.pop(cleanup, None)
             cleanup()
 
-        if self._closed:
+        if self.closed:
             cleanup()
         else:
             self._cleanups[cleanup] = None
         return early
 
+    def on_release(self, withdraw: Callable[[], None]) -> None:
+        """For what outlasts `close`, so that neither a reload nor a restart interrupts it."""
+        self._holdings.append(withdraw)
+
+    def release(self) -> None:
+        while self._holdings:
+            self._holdings.pop()()
+
     async def close(self) -> None:
-        self._closed = True
+        self.closed = True
         self._jobs.clear()
         while self._cleanups:
             self._cleanups.popitem()[0]()

@@ -7,6 +7,7 @@ from ipaddress import ip_address
 from typing import Any
 
 from disco_agents.network.directory import Directory
+from disco_agents.network.drops import Drops
 from disco_agents.network.events import Event, HierarchyChanged, TopologyChanged
 from disco_agents.network.lanes import Lanes
 from disco_agents.network.origin import Origin
@@ -29,6 +30,8 @@ class Network:
         self.store = store or Store()
         self.uplinks: tuple[str | None, ...] = (parent,)
         """The parent in use, then any that are being left. None stands for the peers at the top."""
+        self.heirs: tuple[str, ...] = ()
+        """The rooters that the parent's will names."""
         self.superseded: set[Origin] = set()
         self.parent_answers = False
         self.switches: dict[int, Switch] = {}
@@ -39,6 +42,7 @@ class Network:
         self.questions = Questions(self.own, self.emit)
         self.paths = Paths(self.own, self.emit)
         self.quality = Quality()
+        self.drops = Drops(self.emit)
         self.lanes = Lanes(self.emit)
         self.traffic = Traffic()
         self.counters: Counter[str] = Counter()

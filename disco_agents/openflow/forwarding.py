@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
+from disco_agents.network.drops import DropsChanged
 from disco_agents.network.events import AnchorChanged, ClaimsChanged, Event, PathsChanged, TopologyChanged
 from disco_agents.network.lanes import LanesChanged
 from disco_agents.network.model import Network
@@ -42,6 +43,7 @@ class _Compiled:
     role: _Role | None = None
     """None while the switch is away: nothing is asked of it then, so that nothing waits for it."""
     base: object = None
+    drops: object = None
     labels: dict[int, tuple[Hops, bool, int]] = field(default_factory=dict)
     demanded: OrderedDict[str, None] = field(default_factory=OrderedDict)
     counted: frozenset[str] = frozenset()
@@ -169,7 +171,7 @@ class Forwarding:
                     self._dirty_hosts.setdefault(mac, False)
             case ClaimsChanged(key) if "/" not in key:
                 self._dirty_hosts.setdefault(key, False)
-            case LanesChanged():
+            case LanesChanged() | DropsChanged():
                 pass
             case _:
                 return
@@ -210,6 +212,7 @@ class Forwarding:
             for owner in [*compiled.sections.needs, *compiled.inherited]:
                 if isinstance(owner, str) and owner not in self._hosts:
                     self._compile_host(dpid, owner)
+        self._compile_drops()
         everything = self._dirty_topology or self._dirty_paths
         self._dirty_topology = self._dirty_paths = False
         sections = {dpid: compiled.sections for dpid, compiled in self._switches.items()}
@@ -244,6 +247,13 @@ class Forwarding:
                     compiled.sections.set(None, pipeline.switch_rules(*base))
                 if rewired:
                     self._compile_labels(dpid, compiled)
+
+    def _compile_drops(self) -> None:
+        drops = self._network.drops.all
+        for compiled in self._switches.values():
+            if compiled.role and compiled.drops is not drops:
+                compiled.drops = drops
+                compiled.sections.put(DropsChanged, list(pipeline.drop_rules(drops)), limited=False)
 
     def _compile_labels(self, dpid: int, compiled: _Compiled) -> None:
         switches, old = self._network.switches, compiled.labels

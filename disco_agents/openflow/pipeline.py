@@ -123,6 +123,14 @@ def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> li
     return [*rules, flood]
 
 
+def drop_rules(drops: Iterable[tuple[str | None, str | None]]) -> Iterator[Rule]:
+    """Above all but discovery, so that such a frame is neither forwarded nor shown to the controller."""
+    for addresses in drops:
+        named = zip(("eth_src", "eth_dst"), addresses, strict=True)
+        fields = {field: frames.mac_number(mac) for field, mac in named if mac}
+        yield Rule(Table.PORT, 45, match(**fields), cookie(Cause.FILTER))
+
+
 def _entry_rules(label: int) -> Iterator[Rule]:
     probe = cookie(Cause.PROBE, label)
     yield Rule(Table.PORT, 50, match(eth_type=LLDP_TYPE), probe, PUNT)

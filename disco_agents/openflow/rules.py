@@ -104,6 +104,7 @@ class Cause(IntEnum):
     DROP = 15
     SELECT = 16
     LANE = 17
+    FILTER = 18
 
 
 COOKIE_MARK = 0xD15C << 48

@@ -218,5 +218,5 @@ class SlowPath:
         self._send(end[0], data, (Output(end[1]),), CONTROLLER)
 
     def _send(self, dpid: int, data: bytes, actions: tuple[Action, ...], in_port: int) -> None:
-        if datapath := self._datapaths.get(dpid):
+        if not self._network.drops.stops(data) and (datapath := self._datapaths.get(dpid)):
             datapath.send_frame(data, actions, in_port)

@@ -27,6 +27,8 @@ class Envelope(BaseModel):
     to: Area | None = None
     periodic: bool = False
     body: Any
+    sig: str | None = Field(default=None, pattern=r"^[A-Za-z0-9+/]{86}==$")
+    """Ed25519, in base64, of the envelope's bytes without `,"sig":"..."`, which must be its last member."""
 
 
 class KeepAlive(BaseModel):

@@ -4,21 +4,26 @@ import logging
 import re
 import socket
 from importlib.metadata import entry_points
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote, urlsplit
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     SecretStr,
     ValidationInfo,
+    field_serializer,
     field_validator,
     model_validator,
 )
 
 from disco_agents.schemas.fields import (
+    MASK,
     Address,
     AreaName,
     HostAndPort,
@@ -29,6 +34,8 @@ from disco_agents.schemas.fields import (
     SecretUrl,
     check_url,
 )
+from disco_agents.schemas.plugins import check_pattern, parse_settings, settings_model
+from disco_agents.schemas.signing import MISSING_LIBRARY, check_public_key, public_text, read_private_key
 from disco_agents.schemas.text_file import ConfigError, read_text
 from disco_agents.schemas.thresholds import Thresholds
 from disco_agents.schemas.units import Dpid, Duration, Integer, Rate
@@ -143,7 +150,7 @@ class MessengerConfig(Section):
     @field_validator("url")
     @classmethod
     def _suits_driver(cls, url: SecretStr | None, info: ValidationInfo) -> SecretStr | None:
-        if info.data.get("driver") != "rabbitmq":
+        if info.data.get("driver") not in ("rabbitmq", "amqp10"):
             return url
         return check_url(SecretStr(_LOCAL_BROKER) if url is None else url, "amqp", "amqps")
 
@@ -158,6 +165,12 @@ class MessengerConfig(Section):
             if first and _scheme_and_vhost(url) != _scheme_and_vhost(first):
                 raise InvalidKey("its scheme or virtual host is not that of `url`. Make them equal", index)
         return urls
+
+    @model_validator(mode="after")
+    def _can_federate(self) -> Self:
+        if self.federation and self.driver == "amqp10":
+            raise InvalidKey("the amqp10 driver needs one shared broker. Remove this", "federation")
+        return self
 
     @model_validator(mode="after")
     def _tls_is_used(self) -> Self:
@@ -193,6 +206,49 @@ class ReservationsConfig(Section):
     reservable: Annotated[float, Field(gt=0, le=0.95)] = 0.9
 
 
+_EmptyIsDefault = BeforeValidator(lambda section: {} if section is None else section)
+_Patterns = tuple[Annotated[str, AfterValidator(check_pattern)], ...]
+
+
+class PluginConfig(Section):
+    settings: dict[str, Any] = {}
+    publish: _Patterns | None = None
+    """None allows every topic."""
+    subscribe: _Patterns | None = None
+
+
+class AreaIdentity(Section):
+    key: Annotated[str, AfterValidator(check_public_key)] | None = None
+    """None accepts unsigned messages in the area's name."""
+    parent: AreaName | None = None
+
+
+class SigningConfig(Section):
+    key_file: ReadableFile | None = None
+    areas: dict[AreaName, Annotated[AreaIdentity, _EmptyIsDefault]]
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> Self:
+        if find_spec("cryptography") is None:
+            raise ValueError(MISSING_LIBRARY)
+        for name, area in self.areas.items():
+            if area.parent and area.parent not in self.areas:
+                raise InvalidKey("this rooter is not listed. Add it to `areas`", "areas", name, "parent")
+        return self
+
+    def check_own_entry(self, area: str, parent: str | None) -> None:
+        if (own := self.areas.get(area)) is None:
+            raise InvalidKey(f"this node's own area is missing. Add `{area}`", "signing", "areas")
+        if own.parent != parent:
+            raise InvalidKey("its parent differs from `parent`. Make them equal", "signing", "areas", area)
+        try:
+            public = self.key_file and public_text(read_private_key(self.key_file))
+        except ValueError as error:
+            raise InvalidKey(str(error), "signing", "key_file") from None
+        if own.key and own.key != public:
+            raise InvalidKey(f"give the private key for `areas.{area}.key` here", "signing", "key_file")
+
+
 def _host_name() -> str:
     return re.sub(r"[^A-Za-z0-9_.-]", "-", socket.gethostname())[:63] or "localhost"
 
@@ -211,6 +267,9 @@ class Config(Section):
     api: ApiConfig = ApiConfig()
     agents: tuple[Name, ...] | None = None
     """None stands for every built-in agent."""
+    plugins: dict[Name, Annotated[PluginConfig, _EmptyIsDefault]] = {}
+    """These agents run too."""
+    signing: SigningConfig | None = None
     ports: tuple[PortConfig, ...] = ()
     hosts: HostsConfig = HostsConfig()
     engineering: EngineeringConfig = EngineeringConfig()
@@ -252,8 +311,35 @@ class Config(Section):
                 raise InvalidKey(f"`{name}` is listed twice. Keep one", index)
         return agents
 
+    @field_validator("plugins")
+    @classmethod
+    def _suit_agents(cls, plugins: dict[str, PluginConfig], info: ValidationInfo) -> dict[str, PluginConfig]:
+        for name, plugin in plugins.items() if info.context else ():
+            if name not in (known := _installed("agents")):
+                raise InvalidKey(f"no agent `{name}` is installed. {did_you_mean(name, known)}", name)
+            try:
+                if model := settings_model(name):
+                    parse_settings(model, plugin.settings)
+            except InvalidKey as error:
+                raise InvalidKey(str(error), name, "settings", *error.location) from None
+        return plugins
+
+    @field_serializer("plugins", when_used="json")
+    def _effective(self, plugins: dict[str, PluginConfig]) -> dict[str, Any]:
+        """Only an agent's own model knows which of its settings are secrets."""
+        shown = {name: plugin.model_dump(mode="json") for name, plugin in plugins.items()}
+        for name, plugin in plugins.items():
+            shown[name]["settings"] = (
+                parse_settings(model, plugin.settings).model_dump(mode="json", by_alias=True)
+                if (model := settings_model(name))
+                else dict.fromkeys(plugin.settings, MASK)
+            )
+        return shown
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if self.signing:
+            self.signing.check_own_entry(self.area, self.parent)
         if self.parent == self.area:
             raise InvalidKey("an area cannot be its own parent. Name another, or leave it out", "parent")
         if self.openflow and self.openflow.listen == self.api.listen and self.api.listen.port:
@@ -283,7 +369,11 @@ def load_config(path: Path | str) -> Config:
 
 
 def _doubts(config: Config) -> list[str]:
-    doubts = []
+    doubts = [
+        f"plugins: `{name}` cannot be imported, and will not run. Mend or reinstall its package."
+        for name in config.plugins
+        if settings_model(name) is None
+    ]
     if len(config.secret) < _SHORT_SECRET:
         doubts.append(f"secret: easy to guess. Use at least {_SHORT_SECRET} characters.")
     if not config.api.listen.is_loopback:

@@ -1,7 +1,6 @@
 """A driver with a record of what it heard, a faulty network, and a broker's administrator."""
 
 import asyncio
-import itertools
 import logging
 import socket
 import struct
@@ -13,13 +12,14 @@ import httpx
 
 from disco_agents.lab.broker import HOST, Certificates, free_port
 from disco_agents.schemas.config import Config
+from disco_agents.testing import drivers
+from disco_agents.testing.drivers import until
 
 # The least that the manual asks for: configure, write, read.
 NODE_PERMISSIONS = (r"^disco(\..*)?$",) * 3
 PEER_PERMISSIONS = ("^federation: disco ->", "^federation: disco ->", "^(disco$|federation: disco ->)")
 CHILD_PERMISSIONS = (PEER_PERMISSIONS[0], PEER_PERMISSIONS[2], PEER_PERMISSIONS[2])
 PASSWORD = "s3cr3t p@ss/w:rd%"
-_serial = itertools.count()
 
 
 def make_config(area, parent=None, **messenger):
@@ -30,13 +30,6 @@ def make_config(area, parent=None, **messenger):
 
 def login(user, password=PASSWORD):
     return f"{user}:{quote(password, safe='')}"
-
-
-async def until(condition, timeout=30, interval=0.02):
-    async with asyncio.timeout(timeout):
-        while not (result := condition()):
-            await asyncio.sleep(interval)
-    return result
 
 
 async def passing(driver, *checks):
@@ -51,35 +44,7 @@ def warnings(caplog):
     return [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
 
 
-class Client:
-    def __init__(self, driver):
-        self.driver = driver
-        self.area = driver.config.area
-        self.heard = []
-        self.readies = 0
-        self.marks = set()
-
-    async def start(self):
-        await self.driver.start(self._receive, self._ready)
-        return self
-
-    def _receive(self, topic, body):
-        if body.startswith(b"mark "):
-            self.marks.add(body)
-        else:
-            self.heard.append((topic, body))
-
-    def _ready(self):
-        self.readies += 1
-
-    async def reach(self, other, topic=None, timeout=30):
-        """Waits until `other` hears us, and so has heard all that we sent before."""
-        if topic is None:
-            topic = f"mark.{other.area}"
-            other.driver.subscribe(topic)
-        mark = b"mark %d" % next(_serial)
-        await until(lambda: mark in other.marks or self.driver.send(topic, mark), timeout, 0.05)
-
+class Client(drivers.Client):
     async def complains(self, text):
         return await until(lambda: text in (self.driver.problem or "") and self.driver.problem)
 
