@@ -4,6 +4,9 @@ One Open vSwitch holds three areas under their controllers, and a triangle with 
 controller. Each round cuts every link below in turn under a ping that crosses it, and takes the longest time
 between two replies. BFD runs at 10 ms, and only for the silent cuts: on a busy machine it flaps.
 For broadcast, the requests go to the Ethernet broadcast address.
+
+Open vSwitch and the pings get real-time priority. A cut wakes every controller, and on a small machine the
+software switch would otherwise wait behind them for a core, which no separate switch does.
 """
 
 import argparse
@@ -120,6 +123,10 @@ def main():
         lab.wait_connected([host for host in lab.hosts if host[1] != "s"])
         lab.static_arp()
         lab.run("hx", f"ip neighbour replace {lab.ip('ha2')} lladdr ff:ff:ff:ff:ff:ff dev eth0")
+        if lab.network.ovs.prioritise():
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+        else:
+            print("Without real-time priority, the gaps include waits for a core.", file=sys.stderr)
         for _ in range(rounds):
             for case in CASES:
                 gaps[case].append(gap(lab, case))

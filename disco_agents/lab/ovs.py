@@ -42,6 +42,14 @@ class OpenVSwitch:
         while self._daemons:
             self._daemons.pop().kill()
 
+    def prioritise(self) -> bool:
+        """Lets forwarding pre-empt the controllers, as if the switches had processors of their own.
+
+        False without the right to do so.
+        """
+        argv = ["chrt", "--all-tasks", "--fifo", "--pid", 1, self._daemons[-1].pid]
+        return self._sandbox.run(argv, check=False).returncode == 0
+
     def add_bridge(
         self, name: str, dpid: int, controller: str | None = None, ports: dict[int, str] | None = None
     ) -> None:
