@@ -8,9 +8,8 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, model_validator
 
-from disco_agents.schemas import api
+from disco_agents.schemas import api, engineering
 from disco_agents.schemas.config import Section
-from disco_agents.schemas.engineering import Move
 from disco_agents.schemas.reservations import ReservationView
 from disco_agents.schemas.units import Duration, Integer, Rate
 from disco_agents.schemas.yaml_file import InvalidKey, did_you_mean
@@ -27,7 +26,7 @@ VIEWS: dict[str, type[BaseModel]] = {
     "ports": api.PortStatisticsView,
     "transit": api.TransitView,
     "events": api.EventView,
-    "moves": Move,
+    "moves": engineering.Move,
 }
 
 
