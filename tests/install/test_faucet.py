@@ -236,7 +236,7 @@ def test_an_event_socket_that_drops_or_is_taken_is_retried_and_the_gap_is_notice
     wait_until(lambda: problems(lab, "f") == "", what="the socket to be ours again")
     lab.wait_connected([lab.add_host("third", "f2").name, "hf1"])
     wait_until(lambda: counter(lab, "f", "faucet_event_gaps") > gaps, what="the gap to be noticed")
-    wait_known(lab, "unheard")
+    wait_known(lab, *lab.hosts)
 
 
 def test_the_main_scenario_passes_on_the_os_ken_that_faucet_pins(programs, tmp_path):
