@@ -252,7 +252,7 @@ class Holds:
         """`known` saves judging the same links again."""
         if fault := self._links.misplaced(hold.booking):
             return Standing(fault=fault)
-        key = hold.hops, hold.shunned
+        key = hold.hops, hold.shunned, hold.booking.entry if hold.booking.position == 0 else None
         standing = known[key] = known.get(key) or self._links.standing(*key)
         carrier = self._carriers.get(hold.lane, hold) if hold.way else hold
         if carrier.way != hold.way and carrier.booking.flow.service != hold.booking.flow.service:

@@ -73,17 +73,17 @@ class Links:
                 figures, hops = inside[end[0]]
                 yield port, (start.then(figures).then(last), (*hops, end))
 
-    def standing(self, hops: tuple[End, ...], shunned: tuple[End, ...]) -> Standing:
-        """`shunned` are the hops that were so when they were booked."""
-        network, unenforced = self._network, []
+    def standing(self, hops: tuple[End, ...], shunned: tuple[End, ...], source: End | None) -> Standing:
+        """`shunned` are the hops that were so when they were booked. A first leg has a `source`."""
+        network = self._network
+        unenforced = _inside(network.ports.get(source)) if source else []
         for end, following in zip(hops, (*hops[1:], None), strict=True):
             port = network.ports.get(end)
             if port is None or (following and [peer.switch for peer in port.peers] != [following[0]]):
                 return Standing(fault=f"{self.name(end)} is down")
             if not network.switches[end[0]].meters:
                 unenforced.append(f"Switch {network.area}/{end[0]} has no meters, and enforces nothing.")
-            if port.kind is PortKind.SEGMENT:
-                unenforced.append(f"Nothing is enforced inside the bridged segment at {port.id}.")
+            unenforced += _inside(port)
         worse = [end for end in self.shunned(hops) if end not in shunned]
         return Standing(
             latency=sum(map(self._latency, hops)),
@@ -137,7 +137,8 @@ class Links:
         return any(not ends.isdisjoint(avoided) for avoided in self._network.avoided.values())
 
     def _half_weight(self, port: Port) -> int:
-        return border_weight(port.cost + AVOID * self._is_shunned(port.id.end)) if port.border else 0
+        avoided = self._is_shunned(port.id.end) + bool(port.stub)
+        return border_weight(port.cost + AVOID * avoided) if port.border else 0
 
     def _is_at(self, mac: str | None, port: Port) -> bool:
         host = self._network.hosts.get(mac or "")
@@ -161,3 +162,11 @@ class Links:
         distances = paths.overlay(own).reach(anchor.distances).tolist()
         borders = sorted(paths.summaries[own].borders)
         return {name: int(far) for name, far in zip(borders, distances, strict=True) if far < math.inf}
+
+
+def _inside(port: Port | None) -> list[str]:
+    if port and port.stub:
+        return [f"Nothing is enforced inside area {port.stub}, which another application runs."]
+    if port and port.kind is PortKind.SEGMENT:
+        return [f"Nothing is enforced inside the bridged segment at {port.id}."]
+    return []

@@ -17,6 +17,7 @@ from tests.core.support import (
     problems,
 )
 from tests.hosted.support import with_stub
+from tests.reservations.support import add, rated
 from tests.sim.support import network, simulated
 
 TIERS = {"flat": {}, "rooters": {"a": "west", "f": "west", "b": "east", "west": "root", "east": "root"}}
@@ -179,6 +180,18 @@ async def test_a_host_is_kept_as_long_as_its_rule():
         assert await sim.ping("hA", "hF")
         with pytest.raises(ValueError, match="other end"):
             await sim.nodes["f"].drain(Drain(switch=4), True)
+
+
+@pytest.mark.parametrize("asked", "af")
+@simulated
+async def test_a_reservation_says_that_the_stub_enforces_nothing(asked):
+    async with with_stub(rated(attached_thrice(links="AB20 BC20 FG AF CF")), "f") as sim:
+        await sim.warm_up()
+        for src, dst in (("hB", "hG"), ("hG", "hB")):
+            view = await add(sim, src, dst, "3M", at=asked)
+            assert not view.enforced and "inside area f" in " ".join(view.warnings), src
+            assert await sim.ping(src, dst)
+        assert (await add(sim, "hA", "hC", "3M", at=asked)).enforced
 
 
 @simulated
