@@ -33,5 +33,6 @@ $(VENV)/.product: setup.cfg | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.tools: setup.cfg | $(BIN)/pip
+	@PYTHON=$(PYTHON) scripts/install-packages compiler
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ $(VENV)/.product

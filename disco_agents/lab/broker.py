@@ -231,7 +231,7 @@ class Broker:
                 " {verify, verify_peer}, {fail_if_no_peer_cert, true}]}",
             ]
         sections = [f"{{rabbit, [{', '.join(rabbit)}]}}"]
-        plugins = ""
+        plugins = "rabbitmq_amqp1_0"
         if self.management_port:
             listener = f'[{{ip, "{HOST}"}}, {{port, {self.management_port}}}]'
             samples = "[{global, [{60, 1}]}, {basic, [{60, 1}]}, {detailed, [{10, 1}]}]"  # Counters lag 1 s.
@@ -239,7 +239,7 @@ class Broker:
                 f"{{rabbitmq_management, [{{tcp_config, {listener}}}]}}",
                 f"{{rabbitmq_management_agent, [{{sample_retention_policies, {samples}}}]}}",
             ]
-            plugins = "rabbitmq_management, rabbitmq_federation, rabbitmq_federation_management"
+            plugins += ", rabbitmq_management, rabbitmq_federation, rabbitmq_federation_management"
         self.directory.mkdir(parents=True, exist_ok=True)
         (self.directory / "rabbitmq.config").write_text(f"[{', '.join(sections)}].\n", encoding="utf-8")
         (self.directory / "enabled_plugins").write_text(f"[{plugins}].\n")
