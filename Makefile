@@ -21,6 +21,9 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+schemas: $(VENV)/.tools
+	$(BIN)/python scripts/wire_contract.py schemas
+
 lab-packages:
 	@scripts/install-packages lab
 

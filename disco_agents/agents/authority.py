@@ -1,4 +1,4 @@
-"""With signing: whether a routing record is its sender's to write."""
+"""With signing: whether a routing record or an order is its sender's to give."""
 
 from pydantic import BaseModel
 
@@ -17,11 +17,15 @@ def admits(trust: Trust, network: Network, origin: Origin, kind: str, key: str, 
         allowed = kind not in _ONLY_DOWNWARDS and _is_about(trust.speaks_for(origin.area), key, value)
         fault = "that are not its own, and are refused. Check the parents in `signing.areas`"
     else:
-        allowed = origin.area in (network.parent, *network.heirs, *network.uplinks)
+        allowed = may_command(trust, network, origin.area)
         fault = "as our parent, which it is not. They are refused; check that node"
     if not allowed:
         trust.refuse("bus_records_refused", f"{origin.area} sends {kind} records {fault}.")
     return allowed
+
+
+def may_command(trust: Trust, network: Network, sender: str) -> bool:
+    return not trust.enabled or sender in (network.parent, *network.heirs, *network.uplinks)
 
 
 def _is_about(areas: set[str], key: str, value: BaseModel) -> bool:

@@ -7,10 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from disco_agents.agents.authority import may_command
 from disco_agents.agents.engineering_area import CALM_PERIODS, Engineer
 from disco_agents.agents.engineering_lanes import Moves
 from disco_agents.agents.engineering_rooter import answer
-from disco_agents.messenger.agent import Agent, every, on_event, on_request
+from disco_agents.messenger.agent import Agent, Message, every, on_event, on_request
 from disco_agents.messenger.driver import BusError
 from disco_agents.network.events import AnchorChanged, Event, HostEvent, PathsChanged, TopologyChanged
 from disco_agents.network.quality import QualityMeasured
@@ -174,7 +175,9 @@ class Engineering(Agent):
         return self._current().outlook(enquiry)
 
     @on_request(_ORDER)
-    async def obey(self, order: Order) -> Outcome:
+    async def obey(self, order: Order, message: Message) -> Outcome:
+        if not may_command(self.messenger.trust, self.network, message.sender):
+            raise BusError("only the area's rooter may give it orders")
         async with self._lock:
             engineer, self._needed_at = self._current(), self._period
             if self._measured_at != self._period:

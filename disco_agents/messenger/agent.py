@@ -144,7 +144,7 @@ def on_message(pattern: str) -> Callable[[F], F]:
 
 
 def on_request(name: str) -> Callable[[F], F]:
-    """For `(self, body: Model) -> Reply`. Raise BusError to refuse with a reason."""
+    """For `(self, body: Model) -> Reply`, optionally with `message: Message`. Raise Refused to decline."""
     if not isinstance(name, str):
         raise TypeError('on_request needs a name, as in @on_request("lookup")')
     return _mark(Trigger("request", name))

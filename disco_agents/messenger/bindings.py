@@ -14,6 +14,7 @@ from disco_agents.messenger import wire
 from disco_agents.messenger.agent import Agent, Trigger, check_allowed, members_of, triggers_of
 from disco_agents.messenger.driver import BusError, topic_word
 from disco_agents.messenger.messenger import Message
+from disco_agents.messenger.requests import requester
 from disco_agents.messenger.worker import AgentError, Worker
 from disco_agents.network.events import Event, EventsLost
 
@@ -73,11 +74,10 @@ class Bindings:
         match trigger.kind, parameters:
             case "message", [model] | [model, _] if _extends(model, BaseModel):
                 self._subscribe(trigger.name, model, method, wants_message=len(parameters) == 2)
-            case "request", [model] if _extends(model, BaseModel):
+            case "request", [model] | [model, _] if _extends(model, BaseModel):
                 check_allowed(self.agent.config, self.worker.name, "subscribe", f"request.{trigger.name}")
-                self.worker.on_close(
-                    self.agent.messenger.serve(trigger.name, model, partial(self._serve, method))
-                )
+                serve = partial(self._serve, trigger.name, method, len(parameters) == 2)
+                self.worker.on_close(self.agent.messenger.serve(trigger.name, model, serve))
             case "event", [hint] if all(_extends(option, Event) for option in _options(hint)):
                 self._event_handlers.append((_options(hint), method))
             case "timer", []:
@@ -107,9 +107,14 @@ class Bindings:
         check_allowed(self.agent.config, self.worker.name, "subscribe", pattern)
         self.worker.on_close(self.agent.messenger.subscribe(pattern, enqueue))
 
-    async def _serve(self, method: Method, body: BaseModel) -> BaseModel:
+    async def _serve(self, name: str, method: Method, wants_message: bool, body: BaseModel) -> BaseModel:
+        more = (
+            [Message(f"request.{name}", requester.get(), body.model_dump(mode="json"))]
+            if wants_message
+            else []
+        )
         with suppress(AgentError):
-            if isinstance(reply := await self.call(partial(method, body)), BaseModel):
+            if isinstance(reply := await self.call(partial(method, body, *more)), BaseModel):
                 return reply
             self.worker.report(TypeError(f"{method.__qualname__} must return a pydantic model"))
         raise BusError(f"agent {self.worker.name} failed or stopped. See `disco show agents` there")
@@ -123,7 +128,7 @@ class Bindings:
 
 _SIGNATURES = {
     "message": "(self, body: Model) or (self, body: Model, message: Message), with a pydantic Model",
-    "request": "(self, body: Model), with a pydantic Model",
+    "request": "(self, body: Model) or (self, body: Model, message: Message), with a pydantic Model",
     "event": "(self, event: SomeEvent), with an Event class or a union of them",
     "change": "(self) or (self, changes)",
     "timer": "no parameter but self",

@@ -5,6 +5,7 @@ import itertools
 import logging
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -19,6 +20,9 @@ from disco_agents.schemas.bus import MAX_TIMEOUT, Envelope, Reply, Request
 log = logging.getLogger(__name__)
 M = TypeVar("M", bound=BaseModel)
 Handler = Callable[[M], Awaitable[BaseModel]]
+
+requester: ContextVar[str] = ContextVar("requester")
+"""In a handler: the area that asked."""
 
 MAX_CALLS = 1024
 """At once, in each direction."""
@@ -134,6 +138,7 @@ class Requests:
     async def _answer(self, area: str, caller: str, request: Request, served: _Served) -> None:
         head: dict[str, Any] = {"caller": caller, "call": request.call}
         body = b"null"
+        requester.set(area)
         try:
             if request.name not in self._handlers:
                 raise BusError("nothing there serves it. Check that its agent runs in that area")

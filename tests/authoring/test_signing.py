@@ -8,7 +8,9 @@ import pytest
 from typer.testing import CliRunner
 
 from disco_agents.cli.main import app
+from disco_agents.messenger.driver import BusError
 from disco_agents.schemas.config import ConfigError, load_config
+from disco_agents.schemas.engineering import Order, Outcome
 from disco_agents.schemas.paths import Anchor, Host, Mention, Outline, Summary
 from disco_agents.schemas.signing import constituencies
 from disco_agents.sim.simulation import Simulation
@@ -88,6 +90,10 @@ async def test_an_area_cannot_write_anothers_records_or_issue_routes(signing, ti
             await sim.converge()
             assert "as our parent, which it is not" in problems(sim, "c")
             assert [view.area for view in sim.nodes["c"].report.areas()] == ["c", "root"]
+            order = "c", "engineering.order", Order(passages=()), Outcome
+            assert await sim.nodes["root"].messenger.request(*order) == Outcome()
+            with pytest.raises(BusError, match="only the area's rooter"):
+                await sim.nodes["a"].messenger.request(*order)
         await assert_one_network(sim)
 
 
