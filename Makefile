@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test faults lint lab-packages
+.PHONY: demo test faults lint schemas lab-packages
 .NOTPARALLEL:
 
 demo: lab-packages $(VENV)/.product

@@ -61,7 +61,7 @@ class Connection(asyncio.Protocol):
         new = [pattern for pattern in patterns if pattern not in self._receivers]
         old = [pattern for pattern in self._receivers if pattern not in patterns]
         for pattern in old:
-            # RabbitMQ 3 keeps a link's queue until its session ends, so each link has its own.
+            # Each link has a session of its own, whose end also discards what is still on its way.
             self._receivers.pop(pattern).session.close()
         for pattern in new:
             link = self._receivers[pattern] = self._session().receiver(f"in {secrets.token_hex(8)}")

@@ -83,7 +83,7 @@ class Driver(ABC):
 
     @abstractmethod
     def send(self, topic: str, body: bytes) -> None:
-        """Queues a message, in order. The outbox is bounded and drops its oldest."""
+        """Queues a message, in order within its topic. The outbox is bounded and drops its oldest."""
 
     async def diagnose(self) -> list[Finding]:
         """What `disco doctor` reports about a started driver."""

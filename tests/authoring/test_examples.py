@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from disco_agents.sim.simulation import Simulation
-from tests.authoring.conftest import ROOT
+from tests.authoring.conftest import QUARANTINE, ROOT
 from tests.core.support import configured, copies, move, triangle
 from tests.sim.support import simulated
 
@@ -40,7 +40,7 @@ def test_a_quarantine_from_one_area_holds_in_all(start_network, examples, rooter
 
 @simulated
 async def test_a_quarantine_outlasts_moves_reloads_and_restarts(install, tmp_path):
-    install("quarantine", (ROOT / "examples/agents/quarantine.py").read_text() + "Plugin = Quarantine\n")
+    install("quarantine", QUARANTINE)
     topology = configured(triangle(), plugins={"quarantine": None}, state_dir=str(tmp_path))
     areas = tuple(replace(area, instances=2) if area.name == "b" else area for area in topology.areas)
     async with Simulation(replace(topology, areas=areas)) as sim:

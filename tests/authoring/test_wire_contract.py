@@ -48,6 +48,7 @@ def test_only_a_reservations_terms_refuse_unknown_members():
 async def test_what_nodes_send_is_what_the_documents_say():
     topology = network({"a": "A", "b": "B"}, "AB", {"a": "root", "b": "root"})
     topology = replace(topology, areas=(replace(topology.areas[0], instances=2), *topology.areas[1:]))
+    topology = replace(topology, links=(replace(topology.links[0], rate=10**8),))
     sim, seen = Simulation(topology, federation=True), {}
     publish = sim.bus._publish
 

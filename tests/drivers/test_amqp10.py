@@ -8,7 +8,6 @@ from disco_agents.drivers.amqp10 import Amqp10Driver
 from disco_agents.lab.broker import HOST, free_port
 from tests.drivers.support import NODE_PERMISSIONS, login, make_config, until
 
-pytestmark = pytest.mark.real
 LEAST = (r"^amq\.gen", r"^amq\.(gen|topic$)", r"^amq\.(gen|topic$)")
 
 
@@ -26,6 +25,7 @@ def join(connect):
     )
 
 
+@pytest.mark.real
 async def test_it_comes_back_after_a_reset_and_after_a_silent_cut(site, join, proxy_to):
     proxy = await proxy_to(*site.address)
     a = await join("a", f"amqp://{login('node')}@{proxy.address}/{site.vhost}")
@@ -40,6 +40,7 @@ async def test_it_comes_back_after_a_reset_and_after_a_silent_cut(site, join, pr
         assert a.driver.problem is None
 
 
+@pytest.mark.real
 async def test_each_refusal_has_its_own_remedy(site, join):
     site.add_user("peer", NODE_PERMISSIONS)
     expected = {
@@ -48,7 +49,6 @@ async def test_each_refusal_has_its_own_remedy(site, join):
         site.url() + "?exchange=absent": "use /exchange/absent",
         site.url() + "-absent": f"in `{site.vhost}-absent`",
         f"amqp://{login('node')}@{HOST}:{free_port()}/": "cannot be reached",
-        f"amqp://{login('node')}@{HOST}:{site.broker.management_port}/": "does not speak AMQP 1.0",
     }
     clients = {text: await join("a", url) for url, text in expected.items()}
     for text, client in clients.items():
@@ -57,7 +57,12 @@ async def test_each_refusal_has_its_own_remedy(site, join):
         assert text in client.driver.problem
 
 
+@pytest.mark.real
 async def test_an_ended_subscription_leaves_no_queue(site, join):
+    """With the manual's policy, but for a shorter time."""
+    site.put(
+        "policies", "disco", {"pattern": r"^amq\.gen-", "apply-to": "queues", "definition": {"expires": 1000}}
+    )
     a = await join("a", site.url())
     await a.subscribe("x", "y")
     await until(lambda: len(site.get("queues")) == 3, 10, 0.2)
@@ -68,6 +73,18 @@ async def test_an_ended_subscription_leaves_no_queue(site, join):
     await until(lambda: not site.get("queues"), 10, 0.2)
 
 
+async def test_a_broker_without_the_protocol_is_named(join):
+    async def answer_as_0_9_1(reader, writer):
+        await reader.read(1000)
+        writer.write(b"AMQP\x00\x00\x09\x01")
+        writer.close()
+
+    async with await asyncio.start_server(answer_as_0_9_1, HOST, port := free_port()):
+        client = await join("a", f"amqp://{login('node')}@{HOST}:{port}/")
+        assert "enable rabbitmq_amqp1_0" in await until(lambda: client.driver.problem)
+
+
+@pytest.mark.real
 async def test_over_tls_it_talks_with_the_rabbitmq_driver(site, join, connect, certificates):
     old = await connect(make_config("a", url=site.url("guest", "guest")))
     await old.subscribe("x")

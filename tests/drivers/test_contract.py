@@ -1,21 +1,24 @@
 """Each driver passes the exported suite."""
 
+import re
+
 import pytest
 
 from disco_agents.drivers.amqp10 import Amqp10Driver
-from disco_agents.drivers.memory import MemoryBus, MemoryDriver
 from disco_agents.drivers.rabbitmq import RabbitMQDriver
 from disco_agents.testing.drivers import DriverSuite
+from tests.authoring.conftest import ROOT
 from tests.drivers.support import make_config
 
 pytestmark = pytest.mark.usefixtures("cleanup")
 
 
-class TestMemory(DriverSuite):
-    @pytest.fixture
-    def make_driver(self):
-        bus = MemoryBus()
-        return lambda area: MemoryDriver(make_config(area, driver="memory"), bus)
+_MANUAL = {}
+exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/drivers.md").read_text(), re.DOTALL)[1], _MANUAL)
+
+
+class TestMemory(_MANUAL["TestMyDriver"]):
+    """As the manual has it."""
 
 
 @pytest.mark.real
