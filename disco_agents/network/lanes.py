@@ -1,6 +1,7 @@
 """The explicit paths that agents want in this area, and the bandwidth that is set aside on its ports."""
 
 import asyncio
+import random
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
@@ -55,7 +56,6 @@ class Lanes:
         else:
             label = lane.label if lane.label and lane.label not in self.by_label else self.free_label()
             self.remove(name)
-        self._last_label = max(self._last_label, label)
         lane = self.named[name] = lane if lane.label == label else lane.model_copy(update={"label": label})
         self._set(label, lane)
         return lane
@@ -90,7 +90,8 @@ class Lanes:
         self._emit(LanesChanged())
 
     def free_label(self) -> int:
-        """In turn, so that an area that still sends an old label meets no new lane."""
+        """In turn from a random one, so that an old label that is still being sent meets no new lane."""
+        self._last_label = self._last_label or random.randint(1, LANE_LABELS // 4)
         if len(self.by_label) >= LANE_LABELS:
             raise OutOfLabelsError(f"all {LANE_LABELS} lane labels are in use")
         while True:

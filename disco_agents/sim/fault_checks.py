@@ -7,6 +7,7 @@ from itertools import permutations
 import networkx as nx
 
 from disco_agents.openflow.roles import Role
+from disco_agents.sim import fault_reservations as reservations
 from disco_agents.sim.fabric import Fabric
 from disco_agents.sim.packets import BROADCAST, EXPERIMENT, Packet
 from disco_agents.sim.simulation import Simulation
@@ -137,13 +138,29 @@ async def hosts_are_agreed(sim: Simulation) -> None:
                 raise Violation(f"{name} is at {port}, but {area} has it at (datapath id, port) {places}")
 
 
-AT_EVERY_STEP: list[Callable[[Simulation], None]] = []
+def no_link_is_overbooked(sim: Simulation) -> None:
+    if faults := reservations.overbooked(sim):
+        raise Violation("; ".join(faults))
+
+
+async def reservations_hold_and_leave_nothing(sim: Simulation) -> None:
+    """Deletes them all, so that the checks after it see ordinary paths."""
+    if faults := reservations.unkept(sim):
+        raise Violation("; ".join(faults))
+    if await reservations.delete_all(sim):
+        await sim.converge(0.6)
+    if remains := reservations.leftovers(sim):
+        raise Violation(f"every reservation is deleted, but {', '.join(remains)}")
+
+
+AT_EVERY_STEP: list[Callable[[Simulation], None]] = [no_link_is_overbooked]
 """After each action of the schedule. They raise Violation."""
 
 AT_REST: list[Callable[[Simulation], Awaitable[None]]] = [
     each_area_has_one_leader,
     links_are_known,
     hosts_are_agreed,
+    reservations_hold_and_leave_nothing,
     paths_are_shortest,
     broadcast_arrives_once,
 ]

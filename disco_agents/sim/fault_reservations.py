@@ -1,11 +1,20 @@
-"""What must hold of reservations in a simulation, judged by the cables and the switches' own tables."""
+"""An operator who makes reservations while faults happen, and what must hold of them."""
 
 from collections import Counter
+from collections.abc import Awaitable
+from contextlib import suppress
+from itertools import groupby
+from random import Random
 
 from disco_agents.agents.reservation import Reservation
+from disco_agents.agents.reservation_desk import ReservationError
 from disco_agents.openflow.rules import Cause, cause_of
+from disco_agents.schemas.reservations import ReservationChange, ReservationRequest
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.wire import Port
+
+LINK_RATE = 20_000_000
+_BANDWIDTHS = (3_000_000, 8_000_000, 12_000_000, 18_000_000)
 
 
 def agents(sim: Simulation) -> dict[str, Reservation]:
@@ -13,11 +22,72 @@ def agents(sim: Simulation) -> dict[str, Reservation]:
     return {area: agent for area, agent in found.items() if isinstance(agent, Reservation)}
 
 
+def operate(sim: Simulation, rng: Random) -> str | None:
+    """Sends one request to any node. It is not waited for, so the next fault can strike half-way."""
+    running = {area: agent for area, agent in agents(sim).items() if not sim.frozen(area)}
+    if not running:
+        return None
+    area, bandwidth, priority = rng.choice(list(running)), rng.choice(_BANDWIDTHS), rng.randrange(3)
+    desk, terms = running[area].desk, f"{bandwidth} bit/s at priority {priority}"
+    names = [name for agent in running.values() for name in agent.owner.services]
+    if not names or (chance := rng.random()) < 0.7:
+        (src, dst), two_way = rng.sample(list(sim.hosts.values()), 2), rng.random() < 0.3
+        request = ReservationRequest(
+            src=src.mac, dst=dst.mac, bandwidth=bandwidth, priority=priority, two_way=two_way
+        )
+        work, what = (
+            desk.add(request),
+            f"reserve {terms} from {src.name} to {dst.name}{' and back' * two_way}",
+        )
+    elif (name := rng.choice(names)) and chance < 0.85:
+        change = ReservationChange(bandwidth=bandwidth, priority=priority)
+        work, what = desk.update(name, change), f"change {name} to {terms}"
+    else:
+        work, what = desk.delete(name), f"delete {name}"
+    running[area].spawn(_whatever_the_answer(work)).add_done_callback(lambda _: work.close())
+    return f"{area} is asked to {what}"
+
+
+async def _whatever_the_answer(request: Awaitable[object]) -> None:
+    with suppress(ReservationError):
+        await request
+
+
+def unkept(sim: Simulation) -> list[str]:
+    """Walks the frames of each service that is shown as enforced, and adds up what they may load."""
+    hosts, found = {host.mac: name for name, host in sim.hosts.items()}, []
+    loads: Counter[Port] = Counter()
+    for agent in agents(sim).values():
+        for service in agent.owner.services.values():
+            view, ends = (
+                agent.owner.view(service),
+                [hosts[service.stored.source], hosts[service.stored.destination]],
+            )
+            for promised, (src, dst) in ((view.path, ends), (view.return_path, ends[::-1])):
+                if not (view.enforced and promised):
+                    continue
+                walk = sim.follow(src, dst)
+                areas = [area for area, _ in groupby(sim.switches[name].area for name in walk.path or ())]
+                if areas != promised:
+                    found.append(f"{view.id} is shown by {promised}, and its frames go by {areas}")
+                loads.update({port.peer: view.bandwidth for port in walk.arrivals or () if port.peer})
+    return found + _excesses(sim, loads)
+
+
+async def delete_all(sim: Simulation) -> bool:
+    """Returns whether there was anything to delete."""
+    owned = [(agent, name) for agent in agents(sim).values() for name in agent.owner.services]
+    for agent, name in owned:
+        await _whatever_the_answer(agent.desk.delete(name))
+    return bool(owned)
+
+
 def overbooked(sim: Simulation) -> list[str]:
     """Adds up the legs that areas hold, without their ledgers."""
     switches = {switch.dpid: switch for switch in sim.switches.values()}
-    booked: Counter[Port] = Counter()
+    found = []
     for agent in agents(sim).values():
+        booked: Counter[Port] = Counter()
         flows: dict[tuple[Port, str, bool], int] = {}
         for hold in agent.holds.holds.values():
             flow = hold.booking.flow
@@ -26,11 +96,12 @@ def overbooked(sim: Simulation) -> list[str]:
                 flows[key] = max(flows.get(key, 0), flow.bandwidth)
         for (port, _, _), bandwidth in flows.items():
             booked[port] += bandwidth
-    return excesses(sim, booked)
+        found += _excesses(sim, booked)
+    return found
 
 
-def excesses(sim: Simulation, booked: Counter[Port]) -> list[str]:
-    share = sim.config(sim.topology.areas[0].name).reservations.reservable
+def _excesses(sim: Simulation, booked: Counter[Port]) -> list[str]:
+    share = sim.config(sim.topology.areas[0].name).reservations.reservable if booked else 0
     return [
         f"{port} has {bandwidth} bit/s booked, of {port.cable.rate}"
         for port, bandwidth in booked.items()

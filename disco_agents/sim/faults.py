@@ -10,10 +10,12 @@ from disco_agents.schemas.topology import AreaSpec, LinkSpec, SwitchSpec, Topolo
 from disco_agents.sim import clock
 from disco_agents.sim.fault_actions import ACTIONS, Fault, lift_drains
 from disco_agents.sim.fault_checks import AT_EVERY_STEP, AT_REST, Violation, WriteWatch
+from disco_agents.sim.fault_reservations import LINK_RATE, operate
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.walk import unicast
 
 _PAUSES = (0, 0.001, 0.003, 0.05, 0.3, 0.6, 1.0, 1.5, 3.0)
+_REQUEST_PAUSES = (0, 0.002, 0.006, 0.05)
 _PATIENCE = 45.0
 """Longer than every timer that a repair may wait for."""
 _QUIET = 0.6
@@ -65,8 +67,9 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
     rng = random.Random(f"faults {seed}")
     topology, federation, bfd = random_topology(rng), rng.random() < 0.3, rng.random() < 0.3
     sim = Simulation(topology, seed, federation)
+    operator = random.Random(f"operator {seed}") if seed % 3 == 1 else None
     for cable in sim.cables:
-        cable.bfd = bfd
+        cable.bfd, cable.rate = bfd, LINK_RATE if operator else None
     for switch in sim.switches.values():
         switch.control_delay = rng.choice((0.0005, 0.0005, 0.002, 0.01))
     tell(_describe(sim, federation, bfd))
@@ -78,11 +81,18 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
         for check in AT_EVERY_STEP:
             check(sim)
 
+    async def reserve(most: int) -> None:
+        for _ in range(operator.randint(0, most) if operator else 0):
+            if operator and (request := operate(sim, operator)):
+                happened(request)
+                await asyncio.sleep(operator.choice(_REQUEST_PAUSES))
+
     await sim.start()
     try:
         await sim.converge(_QUIET)
         if any(area.adopters for area in topology.areas):
             await asyncio.sleep(rng.choice((0, 2)))  # The adopters may have their copies by then.
+        await reserve(6)
         faults: list[Fault] = []
         for _ in range(rng.choice((2, 3, 4, 6, 8, 12))):
             if faults and rng.random() < 0.3:
@@ -94,6 +104,7 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
                 happened(fault.what)
             _talk(sim, rng)
             await asyncio.sleep(rng.choice(_PAUSES))
+            await reserve(2)
         for fault in faults:
             if not fault.may_last or rng.random() < 0.5:
                 happened(await fault.end())

@@ -1,12 +1,13 @@
 import asyncio
 from collections import Counter
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
 
 from disco_agents.agents.reservation_desk import ReservationError
 from disco_agents.schemas.api import Drain
-from disco_agents.sim.fault_reservations import leftovers, overbooked
+from disco_agents.sim.fault_reservations import leftovers, overbooked, unkept
 from disco_agents.sim.packets import BROADCAST, EXPERIMENT, IPV4, Packet
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import TIERS, losing_nothing, move
@@ -209,6 +210,29 @@ async def test_ten_requests_race_for_six_slots(seed):
         assert [view.enforced for view in (await listed(sim)).values()] == [True] * 6
         assert not overbooked(sim)
         await delete_all(sim)
+
+
+@simulated
+async def test_the_fault_simulation_s_checks_can_fail():
+    async with Simulation(line()) as sim:
+        await add(sim, "hA", "hF", "10M")
+        assert leftovers(sim) and not overbooked(sim) and not unkept(sim)
+        sim.between("C", "D")[0].rate = 5 * M
+        assert overbooked(sim) and unkept(sim)
+
+
+@simulated
+async def test_a_standby_takes_services_over():
+    topology = line()
+    areas = tuple(replace(area, instances=2) for area in topology.areas)
+    async with Simulation(replace(topology, areas=areas)) as sim:
+        view = await add(sim, "hA", "hF", "10M")
+        async with losing_nothing(sim, ["hA", "hF"], interval=0.05):
+            for area in "abc":
+                await sim.kill_node(area)
+            await asyncio.sleep(7)
+        assert ((await now(sim, view)).enforced, (await now(sim, view)).history) == (True, view.history)
+        assert "8 Mbit/s available" in await refusal(add(sim, "hB", "hE", "9M"))
 
 
 @simulated
