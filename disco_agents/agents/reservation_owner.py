@@ -33,7 +33,7 @@ class Owner:
         self._repairing = False
         for service in self.services.values():
             if service.stored.state == "preempted":
-                self._ailing[service.id] = 0, ""
+                self._ailing[service.id] = 0, service.stored.history[-1].reason
 
     def clock(self) -> datetime:
         return datetime.fromtimestamp(self._epoch + self._now(), UTC)

@@ -265,12 +265,12 @@ async def test_a_restart_of_every_node_keeps_services_and_their_rules(tiers, tmp
         view = await add(sim, "hA", "hF", "50M", two_way=True)
         await add(sim, "hA", "hF", "1M")
         await sim.converge()
-        rules = {name: set(switch.tables) for name, switch in sim.switches.items()}
+        writes = [switch.writes for switch in sim.switches.values()]
         async with losing_nothing(sim, ["hA", "hF"], interval=0.1):
             await sim.stop()
             await sim.start()
             await asyncio.sleep(16)
-        assert rules == {name: set(switch.tables) for name, switch in sim.switches.items()}
+        assert writes == [switch.writes for switch in sim.switches.values()]
         assert ((await now(sim, view)).enforced, (await now(sim, view)).history) == (True, view.history)
         assert "40 Mbit/s available" in await refusal(add(sim, "hB", "hE", "41M"))
 
