@@ -143,7 +143,7 @@ class Reign:
                 await asyncio.sleep(SLOW_PULSE)
                 await link.datapath.round_trip()
             self._listened = True
-            if link.generation > self.generation:
+            if link.roles and link.generation > self.generation:
                 self.generation = generation_after(link.generation, self._life)
             if await link.take(Role.MASTER, self.generation):
                 break

@@ -5,7 +5,7 @@ import pytest
 from disco_agents.openflow.roles import Role
 from disco_agents.schemas.api import Drain
 from disco_agents.sim.simulation import Simulation
-from tests.core.support import add_host, assert_one_network, losing_nothing, triangle
+from tests.core.support import add_host, assert_one_network, configured, losing_nothing, triangle
 from tests.instances.support import masters, shaped, standby_of, status, until, writes
 from tests.sim.support import network, simulated
 
@@ -212,4 +212,19 @@ async def test_two_areas_with_one_name_are_reported():
     await asyncio.sleep(3)
     [problem] = status(sim, standby_of(sim, "b")).problems
     assert "give this node an area of its own" in problem
+    await sim.stop()
+
+
+@simulated
+async def test_a_hosted_node_without_its_broker_leads_but_unseats_nobody():
+    sim = Simulation(configured(pair(), forwarding="host"))
+    await sim.start_node("b-1")
+    await asyncio.sleep(1)
+    sim.bus.broker_down()
+    await sim.start_node("b-2")
+    await until(lambda: sim.instances["b-2"].leads, 1.5)
+    sim.bus.broker_up()
+    await asyncio.sleep(2)
+    assert [name for name, instance in sim.instances.items() if instance.leads] == ["b-1"]
+    assert {link.role for link in sim.switches["D"].connections} == {Role.EQUAL}
     await sim.stop()
