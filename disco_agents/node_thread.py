@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 STOP_TIMEOUT = 1.2
 _ELECTION_TIMEOUT = 1.0
+_WARM_UP_TIME = 5.0
+_LARGE_GRAPHS = "scipy.sparse.csgraph"
 
 
 class NodeThread:
@@ -83,4 +85,6 @@ class NodeThread:
             await api.start()
             cleanup.push_async_callback(api.stop)
             log.info("Area %s is running; its API is at http://%s", self._config.area, api.address)
+            # So that the first large graph does not stall the loop, yet start-up does not pay for it.
+            loop.call_later(_WARM_UP_TIME, loop.run_in_executor, None, importlib.import_module, _LARGE_GRAPHS)
             await instance.wait()

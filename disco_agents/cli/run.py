@@ -1,5 +1,6 @@
 """`disco run`."""
 
+import gc
 import logging
 import os
 import sys
@@ -11,6 +12,7 @@ import typer
 
 log = logging.getLogger(__name__)
 
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000  # Imports and rules make many objects, and few cycles.
 _CHATTY_LIBRARIES = ("os_ken", "httpx")
 
 
@@ -32,6 +34,10 @@ def run(
     ] = LogLevel.INFO,
 ) -> None:
     """Run a controller until SIGTERM or Ctrl-C."""
+    os.environ.setdefault(
+        "OPENBLAS_NUM_THREADS", "1"
+    )  # Its pool spins at start-up, and nothing here uses it.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     from disco_agents.launcher import Launcher, LaunchError
     from disco_agents.schemas.config import load_config
 

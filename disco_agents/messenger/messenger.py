@@ -15,7 +15,6 @@ from disco_agents.messenger.identity import Identity
 from disco_agents.messenger.neighbours import KEEPALIVE_PERIOD, Neighbour
 from disco_agents.messenger.pacing import Paced
 from disco_agents.messenger.records import DIGEST_PERIOD, Records
-from disco_agents.messenger.relay import RelayTransport
 from disco_agents.messenger.requests import Handler, Requests
 from disco_agents.messenger.shared import SharedTransport
 from disco_agents.messenger.topics import check_topic, matches
@@ -42,6 +41,13 @@ class Message:
     """Decoded JSON, shared by all subscribers."""
 
 
+def _relay_transport() -> type[Transport]:
+    """It needs networkx, which would add a tenth to the start-up of every other node."""
+    from disco_agents.messenger.relay import RelayTransport
+
+    return RelayTransport
+
+
 class Messenger:
     def __init__(
         self, config: Config, driver: Driver, emit: Callable[[Event], None], counters: Counter[str]
@@ -53,7 +59,7 @@ class Messenger:
         self._review = Paced(0.0, self._review_neighbours)
         self._identity = Identity(config, self._jumped)
         listener = Listener(self._deliver, lambda: self.records.resync(), self._changed)
-        transport = RelayTransport if config.messenger.federation else SharedTransport
+        transport = _relay_transport() if config.messenger.federation else SharedTransport
         self._transport: Transport = transport(config, driver, self._identity, counters, listener)
         self.trust = self._transport.trust
         self.records: Records = Records(self._transport)

@@ -4,16 +4,32 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import dijkstra
 
 Matrix = NDArray[np.float64]
 
 _MOST_CHECKED_EDGES = 512  # Beyond this, finding the affected rows costs more than searching again.
+_MOST_DENSE_VERTICES = 40
 
 
 def no_edges(size: int) -> Matrix:
     return np.full((size, size), np.inf)
+
+
+def _search(weights: Matrix, sources: NDArray[np.intp]) -> Matrix:
+    """A small graph is done before scipy has checked its input, and a node starts sooner without scipy."""
+    if len(weights) <= _MOST_DENSE_VERTICES:
+        distances = weights.copy()
+        np.fill_diagonal(distances, 0)
+        for row in distances:
+            np.minimum(distances, row[:, None] + row, out=distances)
+        return distances[sources]
+    from scipy.sparse import csgraph, csr_matrix
+
+    edges = np.nonzero(np.isfinite(weights))
+    found: Matrix = csgraph.dijkstra(
+        csr_matrix((weights[edges], edges), shape=weights.shape), indices=sources
+    )
+    return found
 
 
 class DistanceTable:
@@ -33,8 +49,7 @@ class DistanceTable:
         else:
             stale, rows = self._affected(weights), self.rows.copy()
         if len(stale):
-            edges = np.nonzero(np.isfinite(weights))
-            rows[stale] = dijkstra(csr_matrix((weights[edges], edges), shape=weights.shape), indices=stale)
+            rows[stale] = _search(weights, stale)
         self._vertices, self._weights, self.rows = vertices, weights, rows
         self.searches += len(stale)
         return reshaped or len(stale) > 0

@@ -1,11 +1,9 @@
 """Paths between the switches of one area."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from disco_agents.routing.distances import DistanceTable, Matrix, no_edges
 from disco_agents.routing.redundant import Arc
@@ -82,16 +80,13 @@ class Interior:
 
     def flood_tree(self, switches: Collection[int]) -> FloodTree:
         """A minimum spanning forest over `switches`, which a cut changes by one link at most."""
-        if not switches:
-            return FloodTree(frozenset(), {})
-        ranked: Sequence[Link] = sorted(self.links, key=lambda link: link.weight)
-        ranks = np.zeros((len(self.switches),) * 2)
-        for rank, link in reversed(list(enumerate(ranked, start=1))):
-            if link.a[0] in switches and link.b[0] in switches and link.a[0] != link.b[0]:
-                ranks[self.index[link.a[0]], self.index[link.b[0]]] = rank
-        forest = minimum_spanning_tree(csr_matrix(ranks))
-        _, parts = connected_components(forest, directed=False)
-        return FloodTree(
-            frozenset(end for rank in forest.data for end in ranked[int(rank) - 1][:2]),
-            {switch: int(parts[self.index[switch]]) for switch in switches},
-        )
+        parts = {switch: [switch] for switch in switches}
+        ends: set[End] = set()
+        for link in sorted(self.links, key=lambda link: link.weight):
+            one, other = parts.get(link.a[0]), parts.get(link.b[0])
+            if one and other and one is not other:
+                small, large = sorted((one, other), key=len)
+                large += small
+                parts.update(dict.fromkeys(small, large))
+                ends.update((link.a, link.b))
+        return FloodTree(frozenset(ends), {switch: part[0] for switch, part in parts.items()})
