@@ -19,7 +19,7 @@ def test_a_scenario_times_what_it_expects_and_fails_on_anything_else(make_lab):
     lab = make_lab(
         topology(
             areas={"a": {"switches": ["s1", "s2"], "instances": 2}},
-            links=[{"between": ["s1", "s2"], "bfd": "2s"}],
+            links=[{"between": ["s1", "s2"], "bfd": "1s"}],
             hosts={"h1": "s1", "h2": "s2"},
         )
     )
@@ -49,7 +49,11 @@ def test_a_scenario_times_what_it_expects_and_fails_on_anything_else(make_lab):
     with pytest.raises(Unmet, match="unexpected takeover in a"):
         player.measure(Scenario(stages=[{"name": "hang", "do": hang}]))
 
-    for verb, connected in (("partition", False), ("heal", True)):
-        player.play(Step.model_validate({verb: "a-1"}))
-        wait_until(lambda: lab.show("a-1", "status")["broker_connected"] is connected, 30, verb)  # noqa: B023
-        assert lab.show("a-2", "status")["broker_connected"]
+    def standbys():
+        return lab.show("a", "status")["standbys"]
+
+    (standby,) = wait_until(standbys, what="the thawed instance to stand by")
+    player.play(Step.model_validate({"partition": standby}))
+    wait_until(lambda: not standbys(), what="the standby to fall silent")
+    player.play(Step.model_validate({"heal": standby}))
+    wait_until(standbys, 30, "the standby to be heard again")
