@@ -1,4 +1,5 @@
 # Each target sets up what it needs. PYTHON picks the interpreter; ARGS go to pytest or to disco sim faults.
+# `make demo STAY=1` stays up after the tour, with the web pages.
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
@@ -7,9 +8,10 @@ BIN := $(VENV)/bin
 .NOTPARALLEL:
 
 demo: lab-packages $(VENV)/.product
-	$(BIN)/disco lab run examples/three-areas.yaml
+	$(BIN)/disco lab run examples/tour.yaml $(if $(STAY),--stay)
 
 test: lab-packages $(VENV)/.tools
+	@scripts/install-packages test
 	$(BIN)/pytest $(ARGS)
 
 faults: $(VENV)/.product

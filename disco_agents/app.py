@@ -79,6 +79,10 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
         for _, outbox in self._connections.values():
             outbox.close()
 
+    def reload(self) -> bool:
+        """Has the file read again, soon. False if the node is not up yet."""
+        return self._node_thread.reload()
+
     def _parse(self, datapath: Any, version: int, kind: int, length: int, xid: int, data: bytearray) -> Any:
         """Stands in front of os-ken's parser, on the thread that reads from the switch.
 

@@ -37,6 +37,8 @@ class Launcher:
     def __init__(self, config: Config, apps: Sequence[str]) -> None:
         self._config, self._apps = config, apps
         self._manager: Any = None
+        self._reload: Callable[[], bool] = lambda: False
+        self._hung_up = False
         # A SimpleQueue may be used from a signal handler; an Event may not.
         self._outcome: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
 
@@ -44,6 +46,7 @@ class Launcher:
         """Returns after SIGTERM or SIGINT, or raises what made the node fail. Threads may be left."""
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self._outcome.put(None))
+        signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_hung_up", True))
         _spawn(self._start_or_fail)
         failure = self._wait()
         if self._manager is not None:
@@ -53,6 +56,8 @@ class Launcher:
 
     def _wait(self) -> Exception | None:
         while True:
+            if self._hung_up and self._reload():  # A node that is still starting is asked again.
+                self._hung_up = False
             try:
                 # A signal that the kernel gave to another thread is handled only when this one wakes.
                 return self._outcome.get(timeout=0.1)
@@ -100,7 +105,8 @@ class Launcher:
             _load(manager, name)
         for name in _OWN_APPS:
             manager.applications_cls.pop(name, None)
-        manager.instantiate(DiscoApp, disco_config=self._config, disco_failed=self._outcome.put)
+        app = manager.instantiate(DiscoApp, disco_config=self._config, disco_failed=self._outcome.put)
+        self._reload = app.reload
         manager.instantiate(Handshaker)
         try:
             manager.instantiate_apps(**manager.create_contexts())

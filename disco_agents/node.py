@@ -112,6 +112,20 @@ class Node:
             and (not self.switches or self.switches.idle)
         )
 
+    async def reconfigure(self, config: Config) -> None:
+        """`config` differs only in what `reload.py` lets change. Agents read theirs whenever they need it."""
+        before, self.config = set(self._listed_agents()), config
+        self.report.config = config
+        if self.switches:
+            self.switches.discovery.configure(config)
+        after = self._listed_agents()
+        await self.agents.reconfigure(config, before - {*after, "trace"})
+        if not self.messenger.driver.standby:
+            await self.agents.start(name for name in after if name not in before)
+        if "monitoring" in before and "monitoring" not in after:
+            self.network.quality.forget()
+            self.network.avoid("impaired", set())
+
     async def drain(self, drain: Drain, drained: bool) -> None:
         """Returns when this area's switches have confirmed the new routes."""
         if isinstance(self.switches, HostedSwitches):

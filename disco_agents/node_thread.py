@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import logging
+import os
 import threading
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
@@ -31,6 +32,7 @@ class NodeThread:
         self._config, self._inbox, self._failed = config, inbox, failed
         self._thread = threading.Thread(target=self._run, name="disco", daemon=True)
         self._stopping = False
+        self._ask_for_reload: Callable[[], object] | None = None
         self._interrupt: Callable[[], object] | None = None
 
     def start(self) -> None:
@@ -46,6 +48,12 @@ class NodeThread:
                 self._interrupt()
             self._thread.join(STOP_TIMEOUT)
 
+    def reload(self) -> bool:
+        if self._ask_for_reload is not None:
+            with suppress(RuntimeError):
+                self._ask_for_reload()
+        return self._ask_for_reload is not None
+
     def _run(self) -> None:
         try:
             asyncio.run(self._serve())
@@ -57,6 +65,7 @@ class NodeThread:
     async def _serve(self) -> None:
         # Imported late, so that switches can shake hands in the meantime.
         from disco_agents.instance.instance import Instance
+        from disco_agents.reload import Reloader
 
         loop, task = asyncio.get_running_loop(), asyncio.current_task()
         assert task is not None
@@ -75,7 +84,8 @@ class NodeThread:
             # The web framework is slow to import, and forwarding must not wait for it.
             importing = asyncio.to_thread(importlib.import_module, "disco_agents.api.server")
             server, _ = await asyncio.gather(importing, instance.settled(_ELECTION_TIMEOUT))
-            api = server.ApiServer(instance.node)
+            reloader = Reloader(os.environ.get("DISCO_CONFIG", ""), instance)
+            api = reloader.api = server.ApiServer(instance.node, reloader.reload)
 
             def replaced(node: "Node") -> None:
                 relay.attach(node)
@@ -84,7 +94,8 @@ class NodeThread:
             instance.node_replaced = replaced
             await api.start()
             cleanup.push_async_callback(api.stop)
-            log.info("Area %s is running; its API is at http://%s", self._config.area, api.address)
+            log.info("Area %s is running; its API and page are at %s", self._config.area, api.url)
+            self._ask_for_reload = lambda: asyncio.run_coroutine_threadsafe(reloader.attempt(), loop)
             # So that the first large graph does not stall the loop, yet start-up does not pay for it.
             loop.call_later(_WARM_UP_TIME, loop.run_in_executor, None, importlib.import_module, _LARGE_GRAPHS)
             await instance.wait()

@@ -33,7 +33,7 @@ from disco_agents.schemas.config import Config
 from disco_agents.schemas.doctor import Finding
 from disco_agents.schemas.engineering import Move
 from disco_agents.schemas.paths import Host
-from disco_agents.schemas.trace import Trace
+from disco_agents.schemas.trace import PortName, Trace
 
 _LINK_KINDS: dict[PortKind, Literal["interior", "peering", "bridged"]] = {
     PortKind.INTERIOR: "interior",
@@ -51,7 +51,7 @@ class Report:
         agents: AgentHost,
         switches: Switches | HostedSwitches | None,
     ) -> None:
-        self._config, self._network, self._messenger = config, network, messenger
+        self.config, self._network, self._messenger = config, network, messenger
         self._agents, self._switches = agents, switches
         self._started = asyncio.get_running_loop().time()
         self.announced = False
@@ -61,9 +61,9 @@ class Report:
     def status(self) -> StatusView:
         switches = self._switches
         status = StatusView(
-            area=self._config.area,
-            instance=self._config.instance,
-            parent=self._config.parent,
+            area=self.config.area,
+            instance=self.config.instance,
+            parent=self.config.parent,
             role="area" if switches else "rooter",
             state="recovering"
             if switches and switches.recovering
@@ -83,7 +83,7 @@ class Report:
         return status
 
     def _place(self) -> list[str]:
-        parent, now = self._config.parent, self._network.uplinks[0]
+        parent, now = self.config.parent, self._network.uplinks[0]
         instead = f"under the rooter {now}" if now else "as a peer of the top nodes"
         return [] if now == parent else [f"Until the parent {parent} is back, this node works {instead}."]
 
@@ -153,8 +153,8 @@ class Report:
             if peer.area != port.id.area or port.id < peer
         ]
 
-    def hosts(self) -> list[HostView]:
-        return [self.host(host) for host in sorted(self._network.hosts, key=lambda host: host.mac)]
+    def hosts(self, choose: Callable[[list[Host]], list[Host]] = list) -> list[HostView]:
+        return list(map(self.host, choose(sorted(self._network.hosts, key=lambda host: host.mac))))
 
     def host(self, host: Host) -> HostView:
         held = [binding for binding in host.addresses if self._network.hosts.get(binding.key) == host]
@@ -184,11 +184,11 @@ class Report:
 
     async def doctor(self) -> list[Finding]:
         return await doctor.examine(
-            self._config, self._messenger, self.agents(), self._switches, self.status()
+            self.config, self._messenger, self.agents(), self._switches, self.status()
         )
 
-    async def trace(self, src: str, dst: str) -> Trace:
+    async def trace(self, src: str, dst: str, down: PortName | None = None) -> Trace:
         tracer = self._agents.get("trace")
         if not isinstance(tracer, Tracer):
             raise ValueError("The trace agent does not run on this node. `disco doctor` has the cause.")
-        return await tracer.trace(src, dst)
+        return await tracer.trace(src, dst, down)

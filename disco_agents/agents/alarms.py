@@ -4,6 +4,7 @@ import asyncio
 import logging
 from dataclasses import dataclass
 
+from disco_agents.network import thresholds
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port
 from disco_agents.network.quality import ThresholdCleared, ThresholdRaised
@@ -48,18 +49,24 @@ class _Alarm:
 
 class Alarms:
     def __init__(self, config: Config, network: Network) -> None:
-        self._thresholds, self._network = config.thresholds, network
-        self._declared_weak = {(entry.switch, entry.port) for entry in config.ports if entry.weak}
+        self._network = network
         self._alarms: dict[tuple[End, str], _Alarm] = {}
+        self._configure(config)
         network.quality.weak = set(self._declared_weak)
 
-    def review(self) -> None:
+    def _configure(self, config: Config) -> None:
+        self._thresholds = thresholds.listed(config.thresholds, self._network)
+        self._declared_weak = {(entry.switch, entry.port) for entry in config.ports if entry.weak}
+
+    def review(self, config: Config) -> None:
         """Takes one round of measurements. Without a figure, as for a disconnected switch, a state holds."""
+        self._configure(config)
         network, before, self._alarms = self._network, self._alarms, {}
         for end, port in network.ports.items():
             for threshold in self._thresholds_of(port):
                 key = end, threshold.name
                 alarm = self._alarms[key] = before.pop(key, _Alarm(threshold))
+                alarm.threshold = threshold
                 value = getattr(network.quality.of(end), threshold.metric)
                 if value is not None and alarm.flips(value):
                     self._tell(alarm.raised, threshold.name, end, value)

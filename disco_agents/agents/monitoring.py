@@ -33,7 +33,7 @@ class Monitoring(Agent):
         if quality.measure is None:
             return
         await quality.measure()
-        self._alarms.review()
+        self._alarms.review(self.config)
         self.network.emit(QualityMeasured())
         if transit := await measure_transit(self.network):
             self._keep(self.area, transit)

@@ -14,17 +14,18 @@ _IPV4_PAYLOAD = "0800" + "00" * 46
 
 
 class Tracer(Agent):
-    async def trace(self, src: str, dst: str) -> Trace:
+    async def trace(self, src: str, dst: str, down: PortName | None = None) -> Trace:
         """Raises ValueError for what is not the IP or MAC address of a known host."""
         sender, receiver = await self._locate(src), await self._locate(dst)
         if sender.anchor == receiver.anchor and (sender.segment or sender.port == receiver.port):
             return Trace(src=src, dst=dst, delivered=True, hops=[])
         frame = (receiver.mac + sender.mac).replace(":", "") + _IPV4_PAYLOAD
+        start = Arrival(switch=sender.switch, port=sender.port, frame=frame, dst=receiver, down=down)
         try:
             async with asyncio.timeout(_TIME_LIMIT):
-                way = await self._follow((sender.area, sender.switch, sender.port), frame, receiver, ())
+                way = await self._follow((sender.area, sender.switch, sender.port), frame, start, ())
                 if way.lost and way.beside:
-                    way = _best([way, await self._follow_any(way.beside, frame, receiver, ())])
+                    way = _best([way, await self._follow_any(way.beside, frame, start, ())])
         except TimeoutError:
             reason = (
                 f"the areas took more than {_TIME_LIMIT:g} s to answer. Check the bus with `disco doctor`"
@@ -53,7 +54,7 @@ class Tracer(Agent):
         return host
 
     async def _follow(
-        self, at: PortName, frame: str, dst: Host, seen: tuple[tuple[PortName, str], ...]
+        self, at: PortName, frame: str, start: Arrival, seen: tuple[tuple[PortName, str], ...]
     ) -> Leg:
         """The whole way from `at` to the end."""
         area, switch, port = at
@@ -61,23 +62,22 @@ class Tracer(Agent):
             reason = f"it loops: it has come to port {port} with the same tags before"
             return Leg(lost=Loss(area=area, switch=switch, reason=reason))
         try:
-            leg = await self.request(
-                area, _REQUEST, Arrival(switch=switch, port=port, frame=frame, dst=dst), Leg
-            )
+            arrival = start.model_copy(update={"switch": switch, "port": port, "frame": frame})
+            leg = await self.request(area, _REQUEST, arrival, Leg)
         except (TimeoutError, BusError) as error:
             why = "its controller does not answer" if isinstance(error, TimeoutError) else str(error)
             reason = f"the trace cannot go on, though the switches may still forward: {why}"
             return Leg(lost=Loss(area=area, switch=switch, reason=reason))
         if not (leg.onward and leg.frame):
             return leg
-        rest = await self._follow_any(leg.onward, leg.frame, dst, (*seen, (at, frame)))
+        rest = await self._follow_any(leg.onward, leg.frame, start, (*seen, (at, frame)))
         return Leg(hops=leg.hops + rest.hops, lost=rest.lost, beside=leg.beside)
 
     async def _follow_any(
-        self, ports: list[PortName], frame: str, dst: Host, seen: tuple[tuple[PortName, str], ...]
+        self, ports: list[PortName], frame: str, start: Arrival, seen: tuple[tuple[PortName, str], ...]
     ) -> Leg:
         """A bridge may flood the frame to all its ports, and the rules let one of them take it."""
-        return _best(await asyncio.gather(*(self._follow(port, frame, dst, seen) for port in ports)))
+        return _best(await asyncio.gather(*(self._follow(port, frame, start, seen) for port in ports)))
 
 
 def _best(ways: list[Leg]) -> Leg:

@@ -7,6 +7,7 @@ from disco_agents.network.ports import Port, PortId, PortKind
 from disco_agents.openflow.model import FlowTables, Outcome
 from disco_agents.openflow.pipeline import LABEL_MASK
 from disco_agents.openflow.rules import CONTROLLER, Cause, Rule, cause_of
+from disco_agents.routing.interior import End
 from disco_agents.schemas.paths import Host
 from disco_agents.schemas.trace import Arrival, Hop, Leg, Loss
 
@@ -39,6 +40,11 @@ async def follow_in_area(network: Network, arrival: Arrival) -> Leg:
     entry = network.ports.get(at.end)
     leg = Leg(beside=list(entry.peers) if entry and entry.kind is PortKind.SEGMENT else [])
     seen = set()
+    down = {
+        end
+        for end, port in network.ports.items()
+        if port.id == arrival.down or (port.kind is not PortKind.SEGMENT and arrival.down in port.peers)
+    }
 
     def hop(out_port: int | None, reason: str) -> None:
         if (switch := network.switches.get(at.switch)) and not switch.connected:
@@ -58,7 +64,7 @@ async def follow_in_area(network: Network, arrival: Arrival) -> Leg:
             return lose("the controller does not know this switch")
         if at.end not in network.ports:
             return lose(f"port {at.port} is down")
-        outcome = _run(network, at, frame)
+        outcome = _run(network, at, frame, down)
         sent = next((output for output in outcome.outputs if output.port != CONTROLLER), None)
         if sent is None:
             return lose(_why_it_ends(outcome))
@@ -67,7 +73,7 @@ async def follow_in_area(network: Network, arrival: Arrival) -> Leg:
         if outcome.avoided:
             why += f", on a detour around port {_listed(outcome.avoided)},"
         out = network.ports.get((at.switch, sent.port))
-        if out is None:
+        if out is None or out.id.end in down:
             return lose(f"{why} leads to port {sent.port}, which is down")
         if _is_home(out, arrival.dst):
             hop(sent.port, f"{why} leads to the host" + (" on a bridged segment" if out.peers else ""))
@@ -96,9 +102,10 @@ def cross_stub(network: Network, arrival: Arrival) -> Leg:
     return Leg(hops=[hop], onward=onward, frame=arrival.frame)
 
 
-def _run(network: Network, at: PortId, frame: bytes) -> Outcome:
+def _run(network: Network, at: PortId, frame: bytes, down: set[End]) -> Outcome:
     tables = FlowTables(network.installed_rules(at.switch))
-    return tables.run(frame, at.port, lambda port: (at.switch, port) in network.ports)
+    live = network.ports.keys() - down
+    return tables.run(frame, at.port, lambda port: (at.switch, port) in live)
 
 
 def _listed(ports: list[int]) -> str:

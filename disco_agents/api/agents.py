@@ -3,7 +3,7 @@
 import asyncio
 import inspect
 import typing
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from fastapi import FastAPI, HTTPException, Response
 from pydantic import BaseModel
 from starlette.types import Receive, Scope, Send
 
+from disco_agents.api.errors import add_error_handlers
 from disco_agents.messenger.agent import HTTP_METHODS
 from disco_agents.messenger.bindings import Bindings, Method
 from disco_agents.messenger.driver import BusError
@@ -38,7 +39,7 @@ class _Delegation(Response):
         await self._app({**scope, "path_params": {}}, receive, send)
 
 
-def add_agent_routes(app: FastAPI, node: "Node", add_error_handlers: Callable[[FastAPI], None]) -> None:
+def add_agent_routes(app: FastAPI, node: "Node") -> None:
     apps: dict[str, tuple[Bindings, FastAPI]] = {}
 
     async def changed(change: Awaitable[AgentView], name: str) -> AgentView:

@@ -3,10 +3,11 @@
 from typing import TYPE_CHECKING
 
 from fastapi import FastAPI, Request, Response
-from fastapi.responses import JSONResponse
 
 from disco_agents.agents.reservation import Reservation
 from disco_agents.agents.reservation_desk import Desk, ReservationError
+from disco_agents.api.errors import failure
+from disco_agents.api.paging import Page
 from disco_agents.schemas.reservations import ReservationChange, ReservationRequest, ReservationView
 
 if TYPE_CHECKING:
@@ -22,18 +23,18 @@ def add_reservation_routes(app: FastAPI, node: "Node") -> None:
         )
 
     @app.exception_handler(ReservationError)
-    async def refused(request: Request, error: ReservationError) -> JSONResponse:
-        return JSONResponse({"error": str(error)}, error.status)
+    async def refused(request: Request, error: ReservationError) -> Response:
+        return failure(error.status, str(error))
 
     @app.get("/v1/reservations")
-    async def reservations(response: Response) -> list[ReservationView]:
+    async def reservations(response: Response, page: Page) -> list[ReservationView]:
         """Those of the whole network. The header `Disco-Warning` names the areas that did not answer."""
         views, silent = await desk().list()
         if silent:
             response.headers["Disco-Warning"] = (
                 f"No answer from area {', '.join(silent)}: the list may lack some."
             )
-        return views
+        return page.of(views)
 
     @app.post("/v1/reservations", status_code=201)
     async def add_reservation(request: ReservationRequest) -> ReservationView:

@@ -1,32 +1,35 @@
 """The HTTP routes. Each is a coroutine, so that it reads the node's state on the node's own loop."""
 
 import re
+from collections.abc import Awaitable, Callable
 from importlib.metadata import version
 from ipaddress import ip_address
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
-from fastapi import Depends, FastAPI, HTTPException, Request
-from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse
-from pydantic import BaseModel
-from starlette.exceptions import HTTPException as RoutingError
+from fastapi import Depends, FastAPI, HTTPException, Query, Request
+from fastapi.security import HTTPBearer
 
 from disco_agents.api.agents import add_agent_routes
+from disco_agents.api.errors import Failure, add_error_handlers
+from disco_agents.api.paging import Page
 from disco_agents.api.reservations import add_reservation_routes
-from disco_agents.network.store import StoreError
+from disco_agents.api.thresholds import add_threshold_routes
 from disco_agents.schemas.api import (
     AgentView,
     AreaView,
     Drain,
     EventView,
+    Health,
     HostView,
     LinkView,
     NeighbourView,
     PortStatisticsView,
+    Reloaded,
     StatusView,
     SwitchView,
     TransitView,
 )
+from disco_agents.schemas.config import ConfigError
 from disco_agents.schemas.doctor import Finding
 from disco_agents.schemas.engineering import Move
 from disco_agents.schemas.trace import Trace
@@ -35,17 +38,17 @@ from disco_agents.schemas.units import Dpid
 if TYPE_CHECKING:
     from disco_agents.node import Node
 
+Reload = Callable[[], Awaitable[Reloaded]]
+_ANY_INSTANCE = ("/v1/instance/drain", "/v1/reload")
+_PORT = r"^[A-Za-z0-9_.-]{1,63}/[0-9]{1,20}:[0-9]{1,10}$"
+# Only so that the OpenAPI document names it: the guard has checked the token before any route runs.
+_BEARER = HTTPBearer(auto_error=False, description="Needed once the node has a token.")
 
-class Failure(BaseModel):
-    """The body of every response that is not a success."""
 
-    error: str
-
-
-def create_app(node: "Node") -> FastAPI:
+def create_app(node: "Node", reload: Reload | None = None) -> FastAPI:
     async def needs_leader(request: Request) -> None:
-        path = request.url.path
-        asks_for_work = path == "/v1/trace" or (request.method != "GET" and path != "/v1/instance/drain")
+        path = request.scope["path"]
+        asks_for_work = path == "/v1/trace" or (request.method != "GET" and path not in _ANY_INSTANCE)
         if asks_for_work and (status := node.report.status()).standby:
             remedy = f"Ask the leader, {status.leader}." if status.leader else "Try again when one leads."
             raise HTTPException(409, f"Instance {status.instance} stands by. {remedy}")
@@ -58,67 +61,89 @@ def create_app(node: "Node") -> FastAPI:
         docs_url=None,
         redoc_url=None,
         responses={"default": {"model": Failure}},
-        dependencies=[Depends(needs_leader)],
+        dependencies=[Depends(_BEARER), Depends(needs_leader)],
+        redirect_slashes=False,
     )
-    _add_error_handlers(app)
+    add_error_handlers(app)
+    add_threshold_routes(app, node)
     add_reservation_routes(app, node)
-    add_agent_routes(app, node, _add_error_handlers)
+    add_agent_routes(app, node)
+
+    @app.get("/v1/health")
+    async def health() -> Health:
+        """Succeeds while the node's loop runs. It needs no token."""
+        return Health()
+
+    @app.get("/v1/ready")
+    async def ready() -> Health:
+        """Fails with 503 while the node starts or recovers, or lacks its broker. It needs no token."""
+        if reason := node.report.status().unready:
+            raise HTTPException(503, reason)
+        return Health()
+
+    @app.post("/v1/reload")
+    async def reload_configuration() -> Reloaded:
+        """Reads the node's file again. A bad file is a 400, and changes nothing."""
+        if reload is None:
+            raise HTTPException(409, "This node was not started from a file, so there is nothing to read.")
+        try:
+            return await reload()
+        except ConfigError as error:
+            raise HTTPException(400, f"{error} The running configuration stays.") from None
 
     @app.get("/v1/status")
     async def status() -> StatusView:
         return node.report.status()
 
     @app.get("/v1/areas")
-    async def areas() -> list[AreaView]:
-        return node.report.areas()
+    async def areas(page: Page) -> list[AreaView]:
+        return page.of(node.report.areas())
 
     @app.get("/v1/neighbours")
-    async def neighbours() -> list[NeighbourView]:
-        return node.report.neighbours()
+    async def neighbours(page: Page) -> list[NeighbourView]:
+        return page.of(node.report.neighbours())
 
     @app.get("/v1/switches")
-    async def switches() -> list[SwitchView]:
-        return node.report.switches()
+    async def switches(page: Page) -> list[SwitchView]:
+        return page.of(node.report.switches())
 
     @app.get("/v1/links")
-    async def links() -> list[LinkView]:
-        return node.report.links()
+    async def links(page: Page) -> list[LinkView]:
+        return page.of(node.report.links())
 
     @app.get("/v1/hosts")
-    async def hosts() -> list[HostView]:
-        return node.report.hosts()
+    async def hosts(page: Page) -> list[HostView]:
+        return node.report.hosts(page.of)
 
     @app.get("/v1/agents")
-    async def agents() -> list[AgentView]:
-        return node.report.agents()
+    async def agents(page: Page) -> list[AgentView]:
+        return page.of(node.report.agents())
 
     @app.get("/v1/ports")
-    async def ports() -> list[PortStatisticsView]:
-        return node.report.ports()
+    async def ports(page: Page) -> list[PortStatisticsView]:
+        return page.of(node.report.ports())
 
     @app.get("/v1/transit")
-    async def transit() -> list[TransitView]:
-        return node.report.transit()
+    async def transit(page: Page) -> list[TransitView]:
+        return page.of(node.report.transit())
 
     @app.get("/v1/moves")
-    async def moves() -> list[Move]:
-        return node.report.moves()
+    async def moves(page: Page) -> list[Move]:
+        return page.of(node.report.moves())
 
     @app.get("/v1/events")
-    async def events() -> list[EventView]:
-        return node.report.events()
+    async def events(page: Page) -> list[EventView]:
+        return page.of(node.report.events())
 
     @app.get("/v1/drains")
-    async def drains() -> list[Drain]:
-        return node.report.drains()
+    async def drains(page: Page) -> list[Drain]:
+        return page.of(node.report.drains())
 
     async def change(drain: Drain, drained: bool) -> list[Drain]:
         try:
             await node.drain(drain, drained)
         except ValueError as error:
             raise HTTPException(404, str(error)) from None
-        except StoreError as error:
-            raise HTTPException(507, str(error)) from None
         return node.report.drains()
 
     @app.put("/v1/drains/{switch}")
@@ -143,8 +168,6 @@ def create_app(node: "Node") -> FastAPI:
             return await node.drain_instance(drained)
         except ValueError as error:
             raise HTTPException(409, str(error)) from None
-        except StoreError as error:
-            raise HTTPException(507, str(error)) from None
 
     @app.put("/v1/instance/drain")
     async def drain_instance() -> StatusView:
@@ -155,9 +178,14 @@ def create_app(node: "Node") -> FastAPI:
         return await change_instance(False)
 
     @app.get("/v1/trace")
-    async def trace(src: str, dst: str) -> Trace:
+    async def trace(src: str, dst: str, without: Annotated[str | None, Query(pattern=_PORT)] = None) -> Trace:
+        """`without` names a link by one end, `AREA/SWITCH:PORT`. The trace takes it to have just failed."""
+        down = None
+        if without:
+            area, switch, port = re.split("[/:]", without)
+            down = area, int(switch), int(port)
         try:
-            return await node.report.trace(src, dst)
+            return await node.report.trace(src, dst, down)
         except ValueError as error:
             raise HTTPException(404 if _is_address(src) and _is_address(dst) else 400, str(error)) from None
 
@@ -174,22 +202,3 @@ def _is_address(text: str) -> bool:
     except ValueError:
         return re.fullmatch(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", text.lower()) is not None
     return True
-
-
-def _add_error_handlers(app: FastAPI) -> None:
-    @app.exception_handler(RoutingError)
-    async def refused(request: Request, error: RoutingError) -> JSONResponse:
-        return JSONResponse({"error": error.detail}, error.status_code, error.headers)
-
-    @app.exception_handler(RequestValidationError)
-    async def malformed(request: Request, error: RequestValidationError) -> JSONResponse:
-        problems = "; ".join(
-            f"{[key for key in problem['loc'] if isinstance(key, str)][-1]}: "
-            + problem["msg"].removeprefix("Value error, ")
-            for problem in error.errors()
-        )
-        return JSONResponse({"error": problems}, 400)
-
-    @app.exception_handler(Exception)
-    async def crashed(request: Request, error: Exception) -> JSONResponse:
-        return JSONResponse({"error": "The node could not answer. Its log has the cause."}, 500)

@@ -52,6 +52,9 @@ def up(
 def run(
     file: Annotated[Path, typer.Argument(help="A lab file.")],
     plot: Annotated[Path | None, typer.Option(help="Draw the bus traffic over time in this image.")] = None,
+    stay: Annotated[
+        bool, typer.Option("--stay", help="Stay up after the steps, with the web pages.")
+    ] = False,
 ) -> None:
     """Build the network and play the file's steps. A broken expectation gives the status 1."""
     from disco_agents.lab import session
@@ -67,7 +70,7 @@ def run(
         with _explained(2):
             check_plot(plot)
     with _explained():
-        session.run(lab_file, plot)
+        session.run(lab_file, plot, stay)
 
 
 @app.command("exec", context_settings={"ignore_unknown_options": True})

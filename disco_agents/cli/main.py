@@ -8,8 +8,10 @@ import typer
 
 from disco_agents.cli import agent, bus, drain, lab, reserve, sim
 from disco_agents.cli.check import check
+from disco_agents.cli.demo import demo
 from disco_agents.cli.doctor import doctor
 from disco_agents.cli.errors import UserError
+from disco_agents.cli.reload import reload
 from disco_agents.cli.run import run
 from disco_agents.cli.show import show
 from disco_agents.cli.trace import trace
@@ -18,16 +20,17 @@ from disco_agents.schemas.text_file import ConfigError
 app = typer.Typer(
     help="A multi-controller SDN control plane for os-ken.",
     no_args_is_help=True,
-    add_completion=False,
     # Decorated tracebacks can show local variables, and with them secrets.
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(run)
 app.command()(check)
+app.command()(reload)
 app.command()(show)
 app.command()(trace)
 app.command()(doctor)
+app.command()(demo)
 app.add_typer(agent.app, name="agent")
 app.add_typer(bus.app, name="bus")
 app.add_typer(drain.drain, name="drain")

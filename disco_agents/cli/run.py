@@ -13,7 +13,6 @@ import typer
 log = logging.getLogger(__name__)
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000  # Imports and rules make many objects, and few cycles.
-_CHATTY_LIBRARIES = ("os_ken", "httpx")
 
 
 class LogLevel(StrEnum):
@@ -23,6 +22,11 @@ class LogLevel(StrEnum):
     ERROR = "error"
 
 
+class LogFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
 def run(
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The node's configuration file.")],
     app: Annotated[
@@ -30,21 +34,27 @@ def run(
         typer.Option(metavar="MODULE", help="Another os-ken application, as a module or a file. Repeatable."),
     ] = None,
     log_level: Annotated[
-        LogLevel, typer.Option(case_sensitive=False, help="The least important messages to log.")
-    ] = LogLevel.INFO,
+        LogLevel | None, typer.Option(case_sensitive=False, help="Overrides the file's log.level.")
+    ] = None,
+    log_format: Annotated[
+        LogFormat | None, typer.Option(case_sensitive=False, help="Overrides the file's log.format.")
+    ] = None,
 ) -> None:
-    """Run a controller until SIGTERM or Ctrl-C."""
+    """Run a controller until SIGTERM or Ctrl-C. SIGHUP reloads its configuration."""
     os.environ.setdefault(
         "OPENBLAS_NUM_THREADS", "1"
     )  # Its pool spins at start-up, and nothing here uses it.
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    from disco_agents import logs
     from disco_agents.launcher import Launcher, LaunchError
-    from disco_agents.schemas.config import load_config
+    from disco_agents.schemas.config import doubts, load_config
 
-    logging.basicConfig(level=log_level.name, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    for name in _CHATTY_LIBRARIES:
-        logging.getLogger(name).setLevel(max(logging.WARNING, logging.root.level))
-    launcher = Launcher(load_config(config), app or [])
+    settings = load_config(config, warn=False)
+    logs.start(settings, log_level, log_format)
+    for doubt in doubts(settings):
+        log.warning("%s: %s", config, doubt)
+    os.environ["DISCO_CONFIG"] = str(config.absolute())  # What a reload reads, under any launcher.
+    launcher = Launcher(settings, app or [])
     status = 0
     try:
         launcher.run()

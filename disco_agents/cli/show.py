@@ -10,6 +10,7 @@ from disco_agents.cli.client import ApiOption, JsonOption, get
 from disco_agents.cli.errors import UserError
 from disco_agents.cli.reserve import print_reservations
 from disco_agents.cli.tables import plain, print_table
+from disco_agents.cli.watch import keep_showing
 
 
 class Report(StrEnum):
@@ -26,19 +27,31 @@ class Report(StrEnum):
     TRANSIT = auto()
     EVENTS = auto()
     MOVES = auto()
+    THRESHOLDS = auto()
+    JOURNAL = auto()
 
 
 def show(
     report: Annotated[Report, typer.Argument(help="What to show.")],
     api: ApiOption = None,
     as_json: JsonOption = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", "-w", help="Show it again whenever it changes, until Ctrl-C.")
+    ] = False,
 ) -> None:
     """Show what a running node knows."""
+    if watch:
+        keep_showing(lambda: _show(report, api, as_json, indent=None), redraw=not as_json)
+    else:
+        _show(report, api, as_json, indent=2)
+
+
+def _show(report: Report, api: str | None, as_json: bool, indent: int | None) -> None:
     body = get(api, f"/v1/{report}")
     if not _has_shape(report, body):
         raise UserError("The server that answered is not a disco node. Check --api or DISCO_API.")
     if as_json:
-        print(json.dumps(body, indent=2))
+        print(json.dumps(body, indent=indent))
     elif report is Report.STATUS:
         _print_status(body)
     elif body and report is Report.RESERVATIONS:

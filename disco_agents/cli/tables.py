@@ -1,25 +1,24 @@
-"""Aligned tables for text that came from the network."""
+"""Aligned tables for text that came from the network. Rich would take longer to load than all else."""
 
-import sys
 from collections.abc import Iterable, Sequence
-
-_UNLIMITED_WIDTH = 100_000
+from unicodedata import combining, east_asian_width
 
 
 def plain(text: str) -> str:
     """Escapes what a terminal would obey instead of showing."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Never cuts a cell short. In a pipe, each row is one line."""
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+    """Each row is one line, and no cell is cut short."""
+    lines = [list(map(plain, row)) for row in ((headers, *rows) if any(headers) else rows)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = (cell + " " * (width - _width(cell)) for cell, width in zip(line, widths, strict=True))
+        print("  ".join(cells).rstrip())
 
-    table = Table(box=None, pad_edge=False, show_header=any(headers))
-    for header in headers:
-        table.add_column(Text(header), overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(plain(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH).print(table)
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(1 + (east_asian_width(char) in "WF") for char in text if not combining(char))

@@ -12,11 +12,14 @@ from disco_agents.cli.tables import plain, print_table
 def trace(
     src: Annotated[str, typer.Argument(help="The sender's IP or MAC address.")],
     dst: Annotated[str, typer.Argument(help="The receiver's IP or MAC address.")],
+    without: Annotated[
+        str | None, typer.Option(metavar="AREA/SWITCH:PORT", help="Show the detour if this link fails.")
+    ] = None,
     api: ApiOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Follow a frame through the installed rules, across areas. Exits with 1 if it is lost."""
-    found = get(api, "/v1/trace", src=src, dst=dst)
+    found = get(api, "/v1/trace", src=src, dst=dst, **({"without": without} if without else {}))
     if as_json:
         print(json.dumps(found, indent=2))
     else:

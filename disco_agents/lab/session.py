@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from disco_agents.lab.errors import Unmet
+from disco_agents.lab.forwarding import forwarded
 from disco_agents.lab.player import Player
 from disco_agents.lab.plot import BusRecorder
 from disco_agents.lab.shell import Shell, describe, publish
@@ -17,9 +18,18 @@ from disco_agents.schemas.lab import LabFile
 _LOG_LINES = 10
 
 
-def run(file: LabFile, plot: Path | None) -> None:
+def run(file: LabFile, plot: Path | None, stay: bool = False) -> None:
     """Raises Unmet at the first broken expectation."""
-    with _started(Lab(file.topology(), file.brokers, mtu=file.mtu)) as lab, ExitStack() as recording:
+    with _started(Lab(file.topology(), file.brokers, mtu=file.mtu)) as lab, ExitStack() as pages:
+        urls = pages.enter_context(forwarded(lab)) if stay else {}
+        _print_pages(lab, urls)
+        _play(lab, file, plot)
+        if stay:
+            _serve(lab, urls, prompt=sys.stdin.isatty())
+
+
+def _play(lab: Lab, file: LabFile, plot: Path | None) -> None:
+    with ExitStack() as recording:
         player = Player(lab)
         if plot:
             recorder = BusRecorder(lab)
@@ -40,17 +50,28 @@ def run(file: LabFile, plot: Path | None) -> None:
 
 def stay_up(lab: Lab, prompt: bool) -> bool:
     """False if a piped command failed."""
-    with _started(lab):
+    with _started(lab), forwarded(lab) as urls:
         try:
             wait_until(lambda: _has_discovered(lab), 30, "the controllers to find the network", interval=0.2)
         except Unmet as error:
             print(f"Warning: {error}", file=sys.stderr)
-        print(describe(lab))
-        hint = "Type `help` for commands." if prompt else "Ctrl-C takes it down."
-        print(f"Lab {publish(lab)} is up, with its files in {lab.sandbox.directory}. {hint}", flush=True)
-        while not prompt:
-            time.sleep(3600)
-        return Shell(lab).serve()
+        return _serve(lab, urls, prompt)
+
+
+def _serve(lab: Lab, urls: dict[str, str], prompt: bool) -> bool:
+    print(describe(lab))
+    _print_pages(lab, urls)
+    hint = "Type `help` for commands." if prompt else "Ctrl-C takes it down."
+    print(f"Lab {publish(lab)} is up, with its files in {lab.sandbox.directory}. {hint}", flush=True)
+    while not prompt:
+        time.sleep(3600)
+    return Shell(lab).serve()
+
+
+def _print_pages(lab: Lab, urls: dict[str, str]) -> None:
+    for name, url in urls.items():
+        if lab.instances[name].running:
+            print(f"page of {name}: {url}", flush=True)
 
 
 @contextmanager

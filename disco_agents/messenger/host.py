@@ -101,14 +101,23 @@ class AgentHost:
         """Raises Refused."""
         async with self._changing:
             self._check_changeable(name)
-            if not (worker := self._workers.pop(name, None)):
+            if name not in self._workers:
                 raise Refused(f"The agent {name} is not loaded. See `disco show agents`.")
-            try:
-                if bound := self._running.pop(name, None):
-                    await self._halt(bound)
-            finally:
-                worker.release()
-            return worker.view()
+            return await self._remove(name)
+
+    async def reconfigure(self, config: Config, unwanted: set[str]) -> None:
+        """A running plug-in whose entry has changed is replaced. Other agents just get the new `config`."""
+        async with self._changing:
+            before, self._config = self._config.plugins, config
+            for name in sorted(unwanted & self._workers.keys()):
+                await self._remove(name)
+            for bound in self._running.values():
+                bound.agent.config = config
+            for name in dict.fromkeys([*before, *config.plugins]):
+                if (plugin := config.plugins.get(name)) != before.get(name):
+                    self._settings[name] = plugin.settings if plugin else {}
+                    if agent := self.get(name):
+                        await self._replace(type(agent), Worker(name))
 
     def dispatch(self, event: Event) -> None:
         for bindings in self._running.values():
@@ -130,9 +139,18 @@ class AgentHost:
 
     def _check_changeable(self, name: str) -> None:
         if name in built_in_agents():
-            raise Refused(f"The agent {name} is built in. Change `agents` and restart the node.")
+            raise Refused(f"The agent {name} is built in. Change `agents` in the configuration.")
         if self._messenger.driver.standby:
             raise Refused("A standby runs no plug-ins. Ask the area's leader.")
+
+    async def _remove(self, name: str) -> AgentView:
+        worker = self._workers.pop(name)
+        try:
+            if bound := self._running.pop(name, None):
+                await self._halt(bound)
+        finally:
+            worker.release()
+        return worker.view()
 
     async def _replace(self, agent_class: type[Agent], worker: Worker) -> None:
         if old := self._running.pop(worker.name, None):

@@ -82,5 +82,9 @@ class Quality:
         self.transit: dict[str, HeardTransit] = {}
         """By area, this one included."""
 
+    def forget(self) -> None:
+        self.ports, self.rule_packets, self.raised, self.transit = {}, {}, {}, {}
+        self.weak, self.impaired = set(), set()
+
     def of(self, end: End) -> PortQuality:
         return self.ports.get(end) or PortQuality()

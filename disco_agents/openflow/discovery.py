@@ -64,6 +64,14 @@ class Discovery:
         for port, cost in costs.items():
             self._settings.setdefault((dpid, port), PortConfig(switch=dpid, port=port, cost=cost))
 
+    def configure(self, config: Config) -> None:
+        """A link's other end learns of a new cost from the next probe, which goes out at once."""
+        before, self._settings = self._settings, {(entry.switch, entry.port): entry for entry in config.ports}
+        for end, watch in self.watches.items():
+            if before.get(end) != self._settings.get(end):
+                self._send_probes(watch)
+        self._changed()
+
     def labels(self) -> dict[int, int]:
         return {dpid: switch.label for dpid, switch in self._switches.items()}
 

@@ -1,5 +1,6 @@
 """What a node reports about itself. Fields may be added, never removed or renamed."""
 
+from datetime import datetime
 from typing import Literal
 
 from pydantic import BaseModel
@@ -28,6 +29,15 @@ class StatusView(BaseModel):
     """The areas that would adopt this one."""
     adopted: list[int] = []
     """Other areas' switches that this one controls now."""
+
+    @property
+    def unready(self) -> str | None:
+        """Why this instance cannot do its work yet."""
+        if not self.broker_connected:
+            return "The broker is not connected. See `disco doctor`."
+        if self.standby:
+            return None if self.leader else "No instance leads yet."
+        return None if self.state == "running" else f"The node is {self.state}."
 
 
 class AreaView(BaseModel):
@@ -136,3 +146,23 @@ class EventView(BaseModel):
     state: Literal["raised", "cleared"]
     port: PortView
     value: float | None
+
+
+class JournalEntry(BaseModel):
+    number: int
+    time: datetime
+    kind: str
+    """Such as `link_down` or `host_moved`. More kinds may come."""
+    subject: str
+    detail: str
+
+
+class Health(BaseModel):
+    ok: bool = True
+
+
+class Reloaded(BaseModel):
+    """The keys that differ from the running configuration."""
+
+    applied: list[str]
+    needs_restart: list[str]

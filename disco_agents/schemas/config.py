@@ -47,6 +47,7 @@ log = logging.getLogger(__name__)
 
 _LOCAL_BROKER = "amqp://guest:guest@127.0.0.1:5672/"
 _SHORT_SECRET = 8
+_SHORT_TOKEN = 16
 _LAST_PORT = 0xFFFFFF00
 
 
@@ -180,8 +181,47 @@ class MessengerConfig(Section):
         return self
 
 
+class ApiTls(Section):
+    cert: ReadableFile
+    key: ReadableFile
+
+
 class ApiConfig(Section):
     listen: HostAndPort = Address("127.0.0.1", 8080)
+    tls: ApiTls | None = None
+    token_file: ReadableFile | None = None
+    token: SecretStr | None = Field(default=None, validate_default=True)
+    read_token_file: ReadableFile | None = None
+    read_token: SecretStr | None = Field(default=None, validate_default=True)
+
+    @property
+    def has_tokens(self) -> bool:
+        return bool(self.token or self.read_token)
+
+    @field_validator("token", "read_token")
+    @classmethod
+    def _from_one_source(cls, token: SecretStr | None, info: ValidationInfo) -> SecretStr | None:
+        if file := info.data.get(f"{info.field_name}_file"):
+            if token is not None:
+                raise ValueError(f"`{info.field_name}_file` is set too. Keep one of them")
+            token = SecretStr(read_text(file).strip())
+        if token is not None and not re.fullmatch(r"[!-~]{1,1024}", token.get_secret_value()):
+            raise ValueError("not a token. Use ASCII without spaces, as from `openssl rand -hex 16`")
+        return token
+
+    @model_validator(mode="after")
+    def _is_guarded(self) -> Self:
+        if not self.listen.is_loopback and not self.has_tokens:
+            problem = "other machines can reach this address, so it needs a token"
+            raise InvalidKey(f"{problem}. Add `token:` or `read_token:`, or use 127.0.0.1", "listen")
+        if self.token and self.token == self.read_token:
+            raise InvalidKey("this is the same as `token`. Choose another", "read_token")
+        return self
+
+
+class LogConfig(Section):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["text", "json"] = "text"
 
 
 class PortConfig(Section):
@@ -265,6 +305,7 @@ class Config(Section):
     forwarding: Literal["disco", "host"] = "disco"
     messenger: MessengerConfig = Field(default_factory=MessengerConfig)
     api: ApiConfig = ApiConfig()
+    log: LogConfig = LogConfig()
     agents: tuple[Name, ...] | None = None
     """None stands for every built-in agent."""
     plugins: dict[Name, Annotated[PluginConfig, _EmptyIsDefault]] = {}
@@ -360,25 +401,28 @@ class Config(Section):
         return self
 
 
-def load_config(path: Path | str) -> Config:
+def load_config(path: Path | str, warn: bool = True) -> Config:
     """Raises ConfigError. Settings that are allowed but doubtful are logged as warnings."""
     config = load_model(path, Config)
-    for doubt in _doubts(config):
+    for doubt in doubts(config) if warn else ():
         log.warning("%s: warning: %s", path, doubt)
     return config
 
 
-def _doubts(config: Config) -> list[str]:
-    doubts = [
+def doubts(config: Config) -> list[str]:
+    found = [
         f"plugins: `{name}` cannot be imported, and will not run. Mend or reinstall its package."
         for name in config.plugins
         if settings_model(name) is None
     ]
     if len(config.secret) < _SHORT_SECRET:
-        doubts.append(f"secret: easy to guess. Use at least {_SHORT_SECRET} characters.")
-    if not config.api.listen.is_loopback:
-        doubts.append("api.listen: the API has no authentication, and other machines can reach this address.")
-    return doubts
+        found.append(f"secret: easy to guess. Use at least {_SHORT_SECRET} characters.")
+    for key in ("token", "read_token"):
+        if (token := getattr(config.api, key)) and len(token) < _SHORT_TOKEN:
+            found.append(f"api.{key}: easy to guess. Use at least {_SHORT_TOKEN} characters.")
+    if not config.api.listen.is_loopback and not config.api.tls:
+        found.append("api.listen: tokens cross the network unencrypted. Add `api.tls`.")
+    return found
 
 
 def _installed(kind: str) -> set[str]:

@@ -57,10 +57,9 @@ _PARSERS: dict[str, Callable[[str], float]] = {
 }
 
 
-class Threshold(BaseModel):
+class Limit(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
 
-    name: Name
     metric: Metric
     above: float
     clear: float | None = None
@@ -87,7 +86,8 @@ class Threshold(BaseModel):
             return None
         if "metric" not in info.data:
             return 0.0  # The metric's own error is the one to report.
-        return _PARSERS.get(info.data["metric"], _parse_number)(str(level).strip())
+        parse = _PARSERS.get(info.data["metric"], _parse_number)
+        return parse(str(float(parse(str(level).strip()))))  # Twice, as it must be read back from the store.
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -96,6 +96,14 @@ class Threshold(BaseModel):
         if self.port is not None and self.switch is None:
             raise InvalidKey("a port needs its switch. Add `switch:`", "port")
         return self
+
+
+class Threshold(Limit):
+    name: Name
+
+
+class ThresholdView(Threshold):
+    source: Literal["file", "api"]
 
 
 def _have_names_of_their_own(thresholds: tuple[Threshold, ...]) -> tuple[Threshold, ...]:

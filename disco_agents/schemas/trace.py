@@ -44,6 +44,8 @@ class Arrival(BaseModel):
     port: int = Field(ge=0, lt=1 << 32)
     frame: FrameHex
     dst: Host
+    down: PortName | None = None
+    """One end of a link that is to count as failed."""
 
 
 class Leg(BaseModel):

@@ -4,6 +4,7 @@ import asyncio
 import contextvars
 import random
 import selectors
+import time
 import weakref
 from collections import deque
 from collections.abc import Callable, Coroutine
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _DAY = 86_400.0
+_MOST_CATCHING_UP = 0.25
 _process: contextvars.ContextVar["Process"] = contextvars.ContextVar("process")
 
 
@@ -79,11 +81,26 @@ class _Clock(selectors.SelectSelector):
         return []
 
 
-class VirtualLoop(asyncio.SelectorEventLoop):
-    """Runs timers and callbacks only: sockets and threads never wake it."""
+class _PacedClock(_Clock):
+    """Waits for sockets, and never runs ahead of real time. Work takes no time, so none times out."""
 
     def __init__(self) -> None:
-        self._clock = _Clock()
+        super().__init__()
+        self._origin = time.monotonic()
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        due = self.now + (_DAY if timeout is None else timeout)
+        self._origin = max(self._origin, time.monotonic() - self.now - _MOST_CATCHING_UP)
+        ready = selectors.SelectSelector.select(self, max(0.0, self._origin + due - time.monotonic()))
+        self.now = min(due, max(self.now, time.monotonic() - self._origin)) if ready else due
+        return ready
+
+
+class VirtualLoop(asyncio.SelectorEventLoop):
+    """Runs timers and callbacks only: unless it is `paced`, sockets and threads never wake it."""
+
+    def __init__(self, paced: bool = False) -> None:
+        self._clock = _PacedClock() if paced else _Clock()
         super().__init__(self._clock)
         self._ready = self.ready = _ReadyQueue()
         self.tasks: weakref.WeakSet[asyncio.Task[Any]] = weakref.WeakSet()
@@ -97,7 +114,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         return task
 
 
-def run(main: Coroutine[Any, Any, T], seed: int = 0) -> T:
+def run(main: Coroutine[Any, Any, T], seed: int = 0, paced: bool = False) -> T:
     """Run `main` from time 0 with `random` seeded, and return its result.
 
     An exception that no task or callback handles ends the run and is raised here.
@@ -110,7 +127,7 @@ def run(main: Coroutine[Any, Any, T], seed: int = 0) -> T:
 
     outer_state = random.getstate()
     random.seed(seed)
-    loop = VirtualLoop()
+    loop = VirtualLoop(paced)
     loop.set_exception_handler(fail)
     task: asyncio.Task[T] = loop.create_task(main)
     try:

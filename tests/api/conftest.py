@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from disco_agents.api.server import ApiServer
+from disco_agents.network.model import Network
 from disco_agents.schemas import api
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.doctor import Finding
@@ -49,7 +50,7 @@ class Report:
         local, remote = api.PortView(area="a", switch=1, port=2), api.PortView(area="b", switch=3, port=4)
         return [api.LinkView(kind="peering", local=local, remote=remote, cost=1, latency_ms=1.23456)]
 
-    def hosts(self):
+    def hosts(self, choose=list):
         return [
             api.HostView(
                 mac=f"02:00:00:00:00:0{n}", ips=ips, vlans=[], area="a", switch=1, port=n, mobility=0
@@ -78,7 +79,7 @@ class Report:
         port = api.PortView(area="a", switch=1, port=2)
         return [api.EventView(age=1, name="busy", state="raised", port=port, value=0.9)]
 
-    async def trace(self, src, dst):
+    async def trace(self, src, dst, down):
         if src == "10.0.0.2":
             self.tracing.set()
             await asyncio.Event().wait()
@@ -92,7 +93,7 @@ class Report:
 
 def node_at(listen):
     config = Config.model_validate({"area": "a", "secret": "s", "api": {"listen": listen}})
-    return SimpleNamespace(config=config, report=Report())
+    return SimpleNamespace(config=config, network=Network("a"), report=Report())
 
 
 @pytest.fixture

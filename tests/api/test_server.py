@@ -4,7 +4,7 @@ import signal
 import httpx
 import pytest
 
-from disco_agents.api.server import ApiServer
+from disco_agents.api.server import MAX_CONNECTIONS, ApiServer
 from disco_agents.cli.show import Report
 from tests.api.conftest import node_at
 
@@ -17,7 +17,7 @@ async def client(server):
 
 async def test_every_report_has_a_route(client, node):
     assert (await client.get("/v1/status")).json() == node.report.status().model_dump()
-    for name in set(Report) - {Report.STATUS, Report.RESERVATIONS}:
+    for name in set(Report) & set(dir(node.report)) - {Report.STATUS}:
         expected = [view.model_dump() for view in getattr(node.report, name)()]
         assert (await client.get(f"/v1/{name}")).json() == expected
     assert (await client.get("/v1/doctor")).json()[0]["check"] == "bus"
@@ -43,7 +43,7 @@ async def test_errors_have_one_shape(client, method, path, status, text):
 
 
 async def test_a_crashing_report_is_logged_and_harms_no_other(client, node, caplog):
-    node.report.hosts = lambda: 1 / 0
+    node.report.hosts = lambda _: 1 / 0
     response = await client.get("/v1/hosts", headers={"Connection": "close"})
     assert (response.status_code, list(response.json())) == (500, ["error"])
     assert (await client.get("/v1/status")).is_success
@@ -89,3 +89,24 @@ async def test_it_serves_from_another_thread(node):
         return response.json()["area"]
 
     assert await asyncio.to_thread(asyncio.run, serve_once()) == "0.10"
+
+
+async def test_silent_connections_cannot_keep_others_out(node, monkeypatch):
+    monkeypatch.setattr("disco_agents.api.server.PATIENCE", 1.0)
+    server = ApiServer(node)
+    await server.start()
+    silent = await asyncio.gather(*(asyncio.open_connection(*server.address) for _ in range(MAX_CONNECTIONS)))
+    async with httpx.AsyncClient(base_url=server.url, trust_env=False) as client:
+        refused = await client.get("/v1/health")
+        assert (refused.status_code, list(refused.json())) == (503, ["error"])
+        for reader, writer in silent:
+            assert await asyncio.wait_for(reader.read(), 30) == b""
+            writer.close()
+        assert (await client.get("/v1/health")).is_success
+    await server.stop()
+
+
+async def test_a_node_without_its_broker_is_alive_but_not_ready(client):
+    ready = await client.get("/v1/ready")
+    assert (ready.status_code, (await client.get("/v1/health")).status_code) == (503, 200)
+    assert "broker" in ready.json()["error"]

@@ -28,7 +28,7 @@ def test_the_effective_configuration_has_no_secret(tmp_path):
     assert (as_json.returncode, as_yaml.returncode) == (0, 0)
     assert yaml.safe_load(as_yaml.stdout) == effective
     assert effective["area"] == "no"
-    assert effective["api"] == {"listen": "127.0.0.1:8080"}
+    assert effective["api"]["listen"] == "127.0.0.1:8080"
     assert (effective["ports"][0]["switch"], effective["ports"][0]["capacity"]) == (26, 10_000_000)
     assert effective["messenger"]["url"].startswith("amqps://disco:**********@broker/lab")
     assert "ter2" not in as_json.stdout + as_json.stderr

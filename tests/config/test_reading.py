@@ -89,7 +89,8 @@ def test_a_dictionary_keeps_relative_paths():
     ("text", "warning"),
     [
         ("area: a\nsecret: abc", "secret: easy to guess"),
-        (MINIMAL + "api: {listen: '0.0.0.0:80'}", "no authentication"),
+        (MINIMAL + "api: {listen: '0.0.0.0:80', token: a-long-enough-token}", "unencrypted"),
+        (MINIMAL + "api: {token: short}", "api.token: easy to guess"),
     ],
 )
 def test_doubtful_settings_only_warn(load, caplog, text, warning):

@@ -17,6 +17,7 @@ from disco_agents.drivers.rabbitmq_link import UPSTREAMS
 from disco_agents.lab.broker import HOST, free_port
 from disco_agents.messenger.messenger import Messenger
 from disco_agents.messenger.neighbours import Neighbour
+from disco_agents.network.model import Network
 from disco_agents.schemas.config import Config
 from tests.cli.command import disco
 from tests.drivers.support import login, make_config, until
@@ -115,7 +116,8 @@ async def test_doctor_passes_and_then_fails_with_the_remedy(sites, proxy_to, con
     proxy = await proxy_to(*site.address)
     client = await connect(make_config("a", url=site.url().replace(site.broker.address, proxy.address)))
     config = Config.model_validate({"area": "a", "secret": "s", "api": {"listen": f"{HOST}:0"}})
-    server = ApiServer(SimpleNamespace(config=config, report=SimpleNamespace(doctor=client.driver.diagnose)))
+    report = SimpleNamespace(doctor=client.driver.diagnose)
+    server = ApiServer(SimpleNamespace(config=config, network=Network("a"), report=report))
     await server.start()
     cleanup.push_async_callback(server.stop)
     await client.reach(client)

@@ -1,0 +1,53 @@
+"""One line a record, as text or JSON. What came from the network can forge no line and work no terminal."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+from disco_agents.cli.tables import plain
+from disco_agents.schemas.config import Config
+
+_CHATTY_LIBRARIES = ("os_ken", "httpx")
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, config: Config, as_json: bool) -> None:
+        super().__init__()
+        self._origin, self._as_json = {"area": config.area, "instance": config.instance}, as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        trace = self.formatException(record.exc_info) if record.exc_info else ""
+        if not self._as_json:
+            line = f"{self.formatTime(record)} {record.levelname} {record.name}: {record.getMessage()}"
+            return "\n  ".join(map(plain, [line, *trace.splitlines()]))
+        entry = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        return json.dumps(entry | self._origin | ({"exception": trace} if trace else {}))
+
+
+class _Handler(logging.StreamHandler):  # type: ignore[type-arg]
+    def __init__(self, level: str | None, form: str | None) -> None:
+        super().__init__()
+        self.flags = level, form
+
+
+def start(config: Config, level: str | None, form: str | None) -> None:
+    """Takes over the process's logging. `level` and `form` win over the configuration for good."""
+    logging.basicConfig(handlers=[_Handler(level, form)], force=True)
+    logging.captureWarnings(True)
+    apply(config)
+
+
+def apply(config: Config) -> None:
+    """Under another launcher, logging is that one's business, and this does nothing."""
+    for handler in logging.root.handlers:
+        if isinstance(handler, _Handler):
+            level, form = handler.flags
+            handler.setFormatter(_Formatter(config, (form or config.log.format) == "json"))
+            logging.root.setLevel((level or config.log.level).upper())
+            for name in _CHATTY_LIBRARIES:
+                logging.getLogger(name).setLevel(max(logging.WARNING, logging.root.level))
