@@ -78,9 +78,10 @@ def _connection(api: str | None) -> tuple["HTTPConnection", str, str]:
     try:
         url = urlsplit(base if "://" in base else f"http://{base}")
         kind = {"http": HTTPConnection, "https": HTTPSConnection}[url.scheme]
+        port = url.port or (443 if url.scheme == "https" else 80)
         if not url.hostname:
             raise InvalidURL
-        connection = kind(url.hostname, url.port or kind.default_port, timeout=_CONNECT_TIMEOUT)
+        connection = kind(url.hostname, port, timeout=_CONNECT_TIMEOUT)
     except (ValueError, KeyError, InvalidURL):
         raise UserError(f"The API address is not a URL. Write one such as {DEFAULT_API}.", 2) from None
     return connection, f"{url.scheme}://{url.netloc.rpartition('@')[2]}", url.path.rstrip("/")

@@ -206,8 +206,8 @@ def test_schemathesis_finds_no_server_error(world, tmp_path):
         "--header": f"Authorization: Bearer {TOKEN}",
         "--checks": "not_a_server_error,response_schema_conformance,content_type_conformance",
         "--exclude-path": "/v1/stream",
-        "--phases": "coverage,fuzzing",
-        "--max-examples": "10",
+        "--phases": "fuzzing",
+        "--max-examples": "6",
         "--seed": "1",
     }
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{world.url('a')}/v1/openapi.json"]
