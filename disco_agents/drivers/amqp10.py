@@ -4,7 +4,6 @@ import asyncio
 import logging
 import random
 import ssl
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
@@ -12,9 +11,10 @@ from typing import TYPE_CHECKING
 
 from yarl import URL
 
+from disco_agents.drivers.outbox import Outbox
 from disco_agents.drivers.rabbitmq_connection import ANSWER_TIMEOUT, address_of, tls_context
 from disco_agents.drivers.rabbitmq_health import Health, Trouble
-from disco_agents.drivers.rabbitmq_session import OUTBOX_BYTES, OUTBOX_MESSAGES, STOP_TIMEOUT
+from disco_agents.drivers.rabbitmq_session import STOP_TIMEOUT
 from disco_agents.messenger.driver import BusError, Driver, Peer
 from disco_agents.schemas.config import BrokerTls, Config
 from disco_agents.schemas.doctor import Finding
@@ -39,8 +39,7 @@ class Amqp10Driver(Driver):
         self._url = URL(config.messenger.url.get_secret_value())
         self._health = Health(lambda problem: setattr(self, "problem", problem))
         self._patterns: dict[str, None] = {}
-        self._outbox: deque[tuple[str, bytes]] = deque()
-        self._outbox_bytes = 0
+        self._outbox = Outbox()
         self._retry = _FIRST_RETRY
         self._stopping = False
         self._wake = asyncio.Event()
@@ -75,18 +74,11 @@ class Amqp10Driver(Driver):
         pass
 
     def send(self, topic: str, body: bytes) -> None:
-        self._outbox.append((topic, body))
-        self._outbox_bytes += len(body)
-        while len(self._outbox) > OUTBOX_MESSAGES or self._outbox_bytes > OUTBOX_BYTES:
-            self._next_message()
+        self._outbox.put(topic, body)
         self._wake.set()
 
     async def diagnose(self) -> list[Finding]:
         return self._health.findings() or await super().diagnose()
-
-    def _next_message(self) -> tuple[str, bytes]:
-        self._outbox_bytes -= len(self._outbox[0][1])
-        return self._outbox.popleft()
 
     async def _run(self) -> None:
         from disco_agents.drivers.amqp10_connection import Connection
@@ -151,7 +143,7 @@ class Amqp10Driver(Driver):
     def _publish(self, connection: "Connection") -> int:
         sent = 0
         while self._outbox and connection.may_send and sent < _MESSAGES_PER_TURN:
-            connection.publish(*self._next_message())
+            connection.publish(*self._outbox.take())
             sent += 1
         return sent
 

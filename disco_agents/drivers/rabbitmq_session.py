@@ -9,12 +9,11 @@ from contextlib import suppress
 from aiormq.abc import DeliveredMessage
 from yarl import URL
 
+from disco_agents.drivers.outbox import Outbox
 from disco_agents.drivers.rabbitmq_connection import Connection, address_of, vhost_of
 from disco_agents.drivers.rabbitmq_health import Health, Trouble, log, silence_libraries
 from disco_agents.schemas.config import Config
 
-OUTBOX_MESSAGES = 10_000
-OUTBOX_BYTES = 32 * 2**20
 STOP_TIMEOUT = 0.35
 _FIRST_RETRY, _LAST_RETRY = 0.05, 1.0
 _PROBE_INTERVAL = 1.0
@@ -42,8 +41,7 @@ class Session:
         self._ready = ready
         self._connected = connected
         self._patterns: dict[str, None] = {}
-        self._outbox: deque[tuple[str, bytes]] = deque()
-        self._outbox_bytes = 0
+        self._outbox = Outbox()
         self._window_messages = self._window_bytes = 0
         self._retry = _FIRST_RETRY
         self._stopping = False
@@ -74,16 +72,8 @@ class Session:
         self._wake.set()
 
     def send(self, topic: str, body: bytes) -> None:
-        self._outbox.append((topic, body))
-        self._outbox_bytes += len(body)
-        while len(self._outbox) > OUTBOX_MESSAGES or self._outbox_bytes > OUTBOX_BYTES:
-            self._take_oldest()
+        self._outbox.put(topic, body)
         self._wake.set()
-
-    def _take_oldest(self) -> tuple[str, bytes]:
-        topic, body = self._outbox.popleft()
-        self._outbox_bytes -= len(body)
-        return topic, body
 
     async def _run(self) -> None:
         silence_libraries()
@@ -150,7 +140,7 @@ class Session:
         while self._outbox and bound == self._patterns.keys():
             if self._window_is_full() or connection.is_closed:
                 return
-            topic, body = self._take_oldest()
+            topic, body = self._outbox.take()
             self._window_messages += 1
             self._window_bytes += len(body)
             await connection.publish(topic, body)

@@ -7,8 +7,8 @@ import time
 import pytest
 from yarl import URL
 
+from disco_agents.drivers.outbox import OUTBOX_BYTES, OUTBOX_MESSAGES
 from disco_agents.drivers.rabbitmq_connection import QUEUE_MESSAGES
-from disco_agents.drivers.rabbitmq_session import OUTBOX_BYTES, OUTBOX_MESSAGES
 from disco_agents.lab.broker import HOST
 from disco_agents.messenger.driver import BusError
 from tests.drivers.support import NODE_PERMISSIONS, login, make_certificates, make_config, until, warnings

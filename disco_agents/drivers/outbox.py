@@ -1,0 +1,28 @@
+"""The messages that wait for a broker."""
+
+from collections import deque
+
+OUTBOX_MESSAGES = 10_000
+OUTBOX_BYTES = 32 * 2**20
+
+
+class Outbox:
+    """Bounded: it drops its oldest."""
+
+    def __init__(self) -> None:
+        self._messages: deque[tuple[str, bytes]] = deque()
+        self._bytes = 0
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+    def put(self, topic: str, body: bytes) -> None:
+        self._messages.append((topic, body))
+        self._bytes += len(body)
+        while len(self._messages) > OUTBOX_MESSAGES or self._bytes > OUTBOX_BYTES:
+            self.take()
+
+    def take(self) -> tuple[str, bytes]:
+        topic, body = self._messages.popleft()
+        self._bytes -= len(body)
+        return topic, body
