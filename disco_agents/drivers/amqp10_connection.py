@@ -32,7 +32,7 @@ class Connection(asyncio.Protocol):
         self.lost = False
         self._engine = Engine()
         self._engine.container = f"{name} {secrets.token_hex(4)}"
-        self._engine.hostname = url.host if vhost_of(url) == "/" else f"vhost:{vhost_of(url)}"
+        self._engine.hostname = address_of(url).host if vhost_of(url) == "/" else f"vhost:{vhost_of(url)}"
         self._engine.user, self._engine.password = url.user or "guest", url.password or "guest"
         self._wire = Transport()
         self._wire.idle_timeout, self._wire.max_frame_size = ANSWER_TIMEOUT, _MAX_FRAME
@@ -92,7 +92,7 @@ class Connection(asyncio.Protocol):
         """Also sends heartbeats, and notices the lack of the broker's."""
         self._wire.tick(asyncio.get_running_loop().time())
         while self._socket and not self._socket.is_closing() and (size := self._wire.pending()) > 0:
-            data = self._wire.peek(size)
+            data = self._wire.peek(size) or b""
             self._wire.pop(len(data))
             self._socket.write(data)
 

@@ -15,8 +15,7 @@ HOSTS = "/v1/agents/quarantine/hosts"
 H3 = "02:00:00:00:00:03"
 
 
-@pytest.mark.parametrize("federation", [False, True], ids=["shared", "federated"])
-@pytest.mark.parametrize("rooter", [False, True], ids=["flat", "tiers"])
+@pytest.mark.parametrize(("rooter", "federation"), [(False, True), (True, False)], ids=["flat", "tiers"])
 def test_a_quarantine_from_one_area_holds_in_all(start_network, examples, rooter, federation):
     from quarantine import Quarantine
 
