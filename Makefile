@@ -12,7 +12,7 @@ demo: lab-packages $(VENV)/.product
 
 test: lab-packages $(VENV)/.tools
 	@scripts/install-packages test
-	$(BIN)/pytest $(ARGS)
+	$(if $(ARGS),$(BIN)/pytest $(ARGS),scripts/run-tests $(BIN)/pytest)
 
 faults: $(VENV)/.product
 	$(BIN)/disco sim faults --seed 1000 --count 2000 $(ARGS)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from disco_agents.lab.broker import PROGRAMS, Broker
+from tests.labkit import dummy_ovs, lab_sandbox, make_lab  # noqa: F401
 
 RABBITMQ_IMAGE = "rabbitmq:3.13-alpine"
 

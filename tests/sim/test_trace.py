@@ -10,7 +10,7 @@ from disco_agents.openflow.rules import IN_PORT, Cause, Output, Rule, cookie
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.walk import unicast
 from tests.core.support import configured
-from tests.labkit import lab_sandbox, make_lab, topology  # noqa: F401
+from tests.labkit import topology
 from tests.sim.support import host, network, simulated
 
 TIERS = {
@@ -133,7 +133,7 @@ async def test_an_area_that_does_not_answer_is_named(fault):
 
 
 @pytest.mark.real
-def test_the_command_on_real_switches(make_lab):  # noqa: F811
+def test_the_command_on_real_switches(make_lab):
     areas = {
         "a": {"switches": ["s1", "s2"], "parent": "r"},
         "b": {"switches": ["s3"], "parent": "r"},
