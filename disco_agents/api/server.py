@@ -150,9 +150,12 @@ def _listen(address: Address) -> socket.socket:
     """uvicorn would end the whole process if it could not bind."""
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
-        return socket.create_server(address, family=family)
+        listener = socket.create_server(address, family=family)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "unknown host"
         raise OSError(
             f"The API cannot listen on {address}: {cause}. Set api.listen to a free port of this machine."
         ) from None
+    # Connections inherit it. Otherwise a body waits 40 ms for the client to acknowledge the headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

@@ -1,5 +1,6 @@
 import asyncio
 import signal
+import socket
 
 import httpx
 import pytest
@@ -13,6 +14,12 @@ from tests.api.conftest import node_at
 async def client(server):
     async with httpx.AsyncClient(base_url=f"http://{server.address}", trust_env=False) as client:
         yield client
+
+
+async def test_answers_are_not_held_back_to_fill_a_segment(client, server):
+    await client.get("/v1/status")
+    (connection,) = server._server.server_state.connections
+    assert connection.transport.get_extra_info("socket").getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 
 async def test_every_report_has_a_route(client, node):

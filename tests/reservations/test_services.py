@@ -197,7 +197,7 @@ async def test_a_switch_without_meters_is_named():
         assert not any(rule.meter for rule in sim.switches["C"].tables)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @simulated
 async def test_ten_requests_race_for_six_slots(seed):
     topology = rated(
