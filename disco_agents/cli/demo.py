@@ -18,6 +18,8 @@ def demo(
     stay: Annotated[bool, typer.Option(help="Stay up at the end, until Ctrl-C.")] = True,
 ) -> None:
     """Take the tour on simulated switches, with each node's web page. It needs no root, and no broker."""
+    import logging
+
     from disco_agents.lab.graphs import load_topology
     from disco_agents.sim.clock import run
     from disco_agents.sim.demo import demonstrate
@@ -26,6 +28,7 @@ def demo(
     if file is None and (areas or tiers > 1):
         raise UserError("--areas and --tiers split a graph. Name a graph file too, or leave them out.", 2)
     topology = load_topology(file, areas, tiers) if file else None
+    logging.disable(logging.WARNING)
     try:
         with suppress(KeyboardInterrupt):
             run(demonstrate(topology, port, stay), paced=True)

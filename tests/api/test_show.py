@@ -1,6 +1,7 @@
 import asyncio
 import json
 import socket
+import sys
 
 import pytest
 
@@ -83,3 +84,29 @@ async def test_another_kind_of_server(body):
         result = await asyncio.to_thread(disco, "show", "status", "--api", f"127.0.0.1:{port}")
     assert result.returncode == 1
     assert "is not a disco node" in result.stderr
+
+
+async def test_watching_prints_each_change_and_outlasts_the_node(server, node):
+    arguments = ["-m", "disco_agents", "show", "drains", "--json", "--watch", "--api", server.url]
+    process = await asyncio.create_subprocess_exec(sys.executable, *arguments, stdout=-1, stderr=-1)
+    try:
+        assert json.loads(await process.stdout.readline()) == [{"switch": 1, "port": None}]
+        node.report.drains = list
+        assert await process.stdout.readline() == b"[]\n"
+        await server.stop()
+        assert (await process.stderr.readline()).startswith(b"No answer")
+    finally:
+        process.terminate()
+    assert b"Traceback" not in (await process.communicate())[1]
+
+
+async def test_show_loads_no_heavy_library(show):
+    lines = (await show("links", PYTHONPROFILEIMPORTTIME="1")).stderr.splitlines()
+    loaded = {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
+    assert "typer" in loaded
+    assert not loaded & {"pydantic", "rich", "httpx", "yaml", "asyncio", "networkx", "numpy"}
+
+
+def test_the_shell_completes_reports():
+    result = disco(_DISCO_COMPLETE="complete_bash", COMP_WORDS="disco show ne", COMP_CWORD="2")
+    assert result.stdout.split() == ["neighbours"]

@@ -28,9 +28,12 @@ function option(scene, key, classes, label, [x, y], ...children) {
 
 export function drawLinks(scene, links) {
   const bundles = grouped(links, (link) => [link.a, link.b].sort().join(" "));
-  return [...bundles.values()].flatMap((bundle) =>
-    bundle.map((link, index) => drawLink(scene, link, (index - (bundle.length - 1) / 2) * (link.a < link.b ? 1 : -1))),
+  const lanes = [...bundles.values()].flatMap((bundle) =>
+    bundle.map((link, index) => [link, (index - (bundle.length - 1) / 2) * (link.a < link.b ? 1 : -1)]),
   );
+  // What needs attention lies on top.
+  const rank = ([link]) => (marks(link).length ? 2 : link.load >= 0.5 ? 1 : 0);
+  return lanes.sort((a, b) => rank(a) - rank(b)).map(([link, lane]) => drawLink(scene, link, lane));
 }
 
 function drawLink(scene, link, lane) {
@@ -43,16 +46,18 @@ function drawLink(scene, link, lane) {
   const wire = svg("path", { class: "wire", d });
   if (link.kind === "tree") return svg("g", { class: "tree" }, wire);
 
-  const [[x, y], [mark]] = [along(0.5), marks(link)];
+  const [mark] = marks(link);
+  const [x, y] = along(mark && !scene.sparse ? 0.42 : 0.5); // Links tend to cross at their middles.
   const tone = link.load == null ? "" : link.load > 0.8 ? "full" : link.load >= 0.5 ? "busy" : "calm";
   const classes = ["link", link.failed ? "failed" : link.drained ? "drained" : tone];
+  classes.push([link.a, link.b].some((end) => scene.selected.has(`point ${end}`)) && "near");
   classes.push(scene.path.has(link.id) && "on-path", scene.backup.has(link.id) && !scene.path.has(link.id) && "on-backup");
   // Beside the line: above it or, if it is upright, to its right.
   const side = bx > ax || (bx === ax && by > ay) ? 1 : -1;
   const [nx, ny] = [(side * (by - ay)) / length, (side * (ax - bx)) / length];
   const caption = (text, [x, y]) =>
     svg("text", { class: "small", x: round(x + nx * (8 + 3.2 * text.length)), y: round(y + ny * 13) }, text);
-  const ports = link.ports.filter((port) => scene.roomy && port.startsWith(`${scene.area}/`));
+  const ports = link.ports.filter((port) => scene.sparse && port.startsWith(`${scene.area}/`));
   const inset = Math.min(0.3, 44 / length);
   return option(
     scene, `link ${link.id}`, classes, `Link ${link.id}: ${linkState(link)}, load ${percent(link.load)}`, [x, y],
@@ -62,7 +67,7 @@ function drawLink(scene, link, lane) {
     ports.map((port, end) => caption(port.split(":")[1], along(end ? 1 - inset : inset))),
     mark
       ? svg("g", { class: `badge ${mark}` }, svg("circle", { cx: x, cy: y, r: 8 }), svg("text", { x, y }, BADGES[mark]))
-      : scene.roomy && link.load >= 0.01 && caption(percent(link.load), [x, y]),
+      : scene.sparse && link.load >= 0.01 && caption(percent(link.load), [x, y]),
   );
 }
 

@@ -1,5 +1,7 @@
-// Places points so that their distances resemble their hop counts (stress majorisation).
+// Places points so that their distances resemble their hop counts (stress majorisation), or a Clos fabric in tiers.
 // Nothing is random: one graph always gives one picture.
+
+import { tiers } from "./tiers.js";
 
 const WORK = 4e7;
 const PERSONAL_SPACE = 0.62;
@@ -13,9 +15,12 @@ export function arrange(points, links, known) {
   if (!fresh && rooters.every((id) => known.has(id))) return known;
   const distances = hops(ids, links);
   const pinned = ids.map((id) => fresh <= FEW_NEW * ids.length && known.get(id));
-  const places = pinned.some(Boolean) ? beside(pinned, distances) : projection(distances);
-  relax(places, distances, pinned);
-  if (!pinned.some(Boolean)) layFlat(places, rooters.length ? 0.55 : 1);
+  let places = !pinned.some(Boolean) && tiers(ids, distances);
+  if (!places) {
+    places = pinned.some(Boolean) ? beside(pinned, distances) : projection(distances);
+    relax(places, distances, pinned);
+    if (!pinned.some(Boolean)) layFlat(places, rooters.length ? 0.55 : 1);
+  }
   const result = new Map(ids.map((id, index) => [id, places[index]]));
   stackRooters(rooters, links, result);
   return result;

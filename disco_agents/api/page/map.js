@@ -34,15 +34,20 @@ export function createMap(state, select) {
     places = arrange(points, links, places);
     const size = element.getBoundingClientRect();
     const [across, down] = fit(size);
-    const hop = Math.sqrt(across.scale * down.scale);
+    const roomEach = size.width * size.height * view.zoom ** 2;
+    const dense = roomEach / points.length < 12000;
+    const roomy = roomEach / points.length > 25000;
+    const sparse = roomEach / links.length > 34000;
     const at = (id) => [
       Math.round(size.width / 2 + view.x + (places.get(id)[0] - across.middle) * across.scale),
       Math.round(size.height / 2 + view.y + (places.get(id)[1] - down.middle) * down.scale),
     ];
     targets = new Map();
     const { selected, path, backup } = state;
-    const scene = { at, targets, active, selected, path, backup, area: state.status.area, dense: hop < 75, roomy: hop > 115 };
+    const scene = { at, targets, active, selected, path, backup, area: state.status.area, dense, roomy, sparse };
     element.classList.toggle("dense", scene.dense);
+    element.classList.toggle("meshed", links.length > 2.5 * points.length && !sparse);
+    element.classList.toggle("focused", dense && [...selected].some((key) => key.startsWith("point ")));
     update(element, [
       ...drawLinks(scene, links),
       ...drawHosts(scene, state.chart, state.hosts ?? []),
