@@ -61,6 +61,10 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal's character set lacks must not end a command.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if sys.argv[1:2] == ["show"]:
+        # Typer builds a validator for each option of each command before it runs one.
+        app.registered_groups, app.registered_commands = [], []
+        app.command()(show)
     try:
         app(prog_name="disco")
     except (UserError, ConfigError) as error:
