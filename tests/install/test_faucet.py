@@ -171,6 +171,12 @@ def problems(lab, area):
     return " ".join(lab.show(area, "status")["problems"])
 
 
+def test_the_main_scenario_passes_on_the_os_ken_that_faucet_pins(programs, tmp_path):
+    version = "from importlib.metadata import version; print(version('os-ken'))"
+    assert run(programs / "python", "-c", version, cwd=tmp_path).startswith("3.1.")
+    run(programs / "python", "-m", "disco_agents", "lab", "run", EXAMPLES / "three-areas.yaml", cwd=tmp_path)
+
+
 def test_the_areas_are_neighbours_that_know_each_others_hosts_and_pass_traffic(faucet):
     lab = faucet.lab
     for area, other in ("af", "fa"):
@@ -237,9 +243,3 @@ def test_an_event_socket_that_drops_or_is_taken_is_retried_and_the_gap_is_notice
     lab.wait_connected([lab.add_host("third", "f2").name, "hf1"])
     wait_until(lambda: counter(lab, "f", "faucet_event_gaps") > gaps, what="the gap to be noticed")
     wait_known(lab, *lab.hosts)
-
-
-def test_the_main_scenario_passes_on_the_os_ken_that_faucet_pins(programs, tmp_path):
-    version = "from importlib.metadata import version; print(version('os-ken'))"
-    assert run(programs / "python", "-c", version, cwd=tmp_path).startswith("3.1.")
-    run(programs / "python", "-m", "disco_agents", "lab", "run", EXAMPLES / "three-areas.yaml", cwd=tmp_path)
