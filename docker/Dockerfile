@@ -12,6 +12,6 @@ ENV PATH=/opt/disco/bin:$PATH
 USER 10001
 EXPOSE 6653 8080
 HEALTHCHECK --interval=10s --timeout=5s --start-period=60s \
-    CMD ["python", "-c", "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8080); c.request('GET', '/v1/ready'); exit(c.getresponse().status != 200)"]
+    CMD ["python", "-c", "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8080); c.request('GET', '/v1/health'); exit(c.getresponse().status != 200)"]
 ENTRYPOINT ["disco"]
 CMD ["run", "/run/secrets/disco.yaml"]

@@ -122,7 +122,7 @@ def test_the_very_files_make_one_network(docker):
                 target = f"tcp:{machines.addresses[area]}:6653"
                 lab.network.ovs.apply(lab.network.ovs.controller_commands(f"{area}1", target))
             for name in NODES:
-                wait_until(lambda name=name: healthy(name), 60, f"the health check of {name}", interval=0.5)
+                wait_until(lambda name=name: healthy(name), 40, f"the health check of {name}", interval=0.5)
             lab.wait_connected(timeout=60)
 
             def sound():
