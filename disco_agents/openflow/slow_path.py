@@ -8,6 +8,7 @@ from collections.abc import Callable, Coroutine, Mapping
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow import frames, probes, stubs
+from disco_agents.openflow.askers import Answerer, Askers
 from disco_agents.openflow.bridge_teaching import BridgeTeaching
 from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.discovery import Discovery
@@ -51,6 +52,7 @@ class SlowPath:
         self._returns: Counter[int] = Counter()
         self._returns_since = 0.0
         self._strays: dict[End, dict[str, float]] = {}
+        self._askers = Askers()
         BridgeTeaching(network, learning, self._send_out, writable, self._spawn)
 
     def receive(self, end: End, cause: Cause, table: int, data: bytes) -> None:
@@ -169,8 +171,13 @@ class SlowPath:
             if host and host.mac != frame.source and self._forwarding.reaches(end[0], host.mac):
                 if self._learning.is_at(host.mac, end) or not await self._prepare(end[0], host.mac):
                     return  # Behind the same port, it has heard the request itself.
-                binding = host.binding(key)
-                if binding and (binding.router is not None or ":" not in binding.ip):
+                binding, answerer = host.binding(key), Answerer.CONTROLLER
+                if self._port(end, PortKind.NEW, PortKind.EDGE):  # On a segment, another port may lead there.
+                    answerer = self._askers.answerer(frame.source, key, host.mac)
+                complete = binding and (binding.router is not None or ":" not in binding.ip)
+                if answerer is Answerer.ANYONE:
+                    await self._flood(end, frame, data)
+                elif answerer is Answerer.CONTROLLER and binding and complete:
                     self._network.counters["requests_answered"] += 1
                     reply = frames.answer(frame, host.mac, bool(binding.router))
                     self._send_out(end, reply)

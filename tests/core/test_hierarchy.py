@@ -44,9 +44,9 @@ async def test_an_area_hears_only_of_hosts_that_it_needs_and_keeps_them():
         for rooter in ("west", "east", "root"):
             await sim.kill_node(rooter)
         sim.hosts["hA"].neighbours.clear()
-        answered = counter(sim, "requests_answered")
+        flooded = counter(sim, "frames_flooded")
         assert await sim.ping("hA", "hC")
-        assert counter(sim, "requests_answered") == answered + 1
+        assert counter(sim, "frames_flooded") == flooded
 
 
 @simulated

@@ -99,6 +99,26 @@ async def test_an_address_moves_to_a_new_mac(tiers, at):
         assert sim.hosts["hC"].mac not in owners(sim, "a", str(ip))
 
 
+@pytest.mark.parametrize("version", [4, 6])
+@simulated
+async def test_an_address_that_moves_in_silence_is_found_by_asking_again(version):
+    async with Simulation(triangle(hosts="CFI")) as sim:
+        asker, old, heir = (sim.hosts[name] for name in ("hF", "hC", "hI"))
+        ip, flooded = old.address(version), counter(sim, "frames_flooded")
+        for _ in range(3):
+            asker.neighbours.clear()
+            assert await asker.resolve(ip, attempts=1) == old.mac_bytes
+            await asyncio.sleep(3)
+        assert counter(sim, "frames_flooded") == flooded
+
+        old.addresses.remove(ip)
+        heir.addresses.append(ip)
+        asker.neighbours.clear()
+        assert await asker.resolve(ip, attempts=2) == heir.mac_bytes
+        await sim.converge()
+        assert [owners(sim, area, str(ip)) for area in "abc"] == [[heir.mac]] * 3
+
+
 @simulated
 async def test_ageing_asks_before_it_removes():
     async with Simulation(configured(triangle(hosts="CFI"), hosts={"probe_after": "4s"})) as sim:
