@@ -11,7 +11,7 @@ from disco_agents.openflow import frames, probes
 from disco_agents.openflow.damping import Damping
 from disco_agents.openflow.frames import Frame
 from disco_agents.routing.interior import End
-from disco_agents.schemas.paths import MAX_ADDRESSES, Binding, Host, address_key
+from disco_agents.schemas.paths import MAX_ADDRESSES, Binding, Host, address_key, successor
 
 MOST_HOSTS = 50_000
 MOST_HOSTS_A_PORT = 4096
@@ -68,7 +68,7 @@ class Learning:
                 mac=mac,
                 **port.id._asdict(),
                 segment=port.border,
-                mobility=before.mobility + 1 if before else 0,
+                mobility=successor(before.mobility) if before else 0,
                 addresses=tuple(bound for bound in addresses if hosts.get(bound.key) in (None, before)),
             )
         )
@@ -101,7 +101,7 @@ class Learning:
         if holder and holder.mac != host.mac:
             if not frame.stated or not self.damping.allows(key, holder, PortId(host.area, *end)):
                 return
-            sequence += 1
+            sequence = successor(sequence)
         kept = [bound for bound in host.addresses if bound.key != key]
         if len(kept) == MAX_ADDRESSES:
             kept.remove(min(kept, key=lambda bound: self._heard[host.mac][bound.key]))

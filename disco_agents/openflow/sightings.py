@@ -15,7 +15,7 @@ from disco_agents.openflow.datapath import Source
 from disco_agents.openflow.frames import Frame
 from disco_agents.openflow.learning import MOST_HOSTS, MOST_HOSTS_A_PORT, port_of
 from disco_agents.routing.interior import End
-from disco_agents.schemas.paths import MAX_ADDRESSES, Binding, Host, address_key
+from disco_agents.schemas.paths import MAX_ADDRESSES, Binding, Host, address_key, successor
 
 _LINK_CHECK_TIME = 0.02
 _RULE_DELAY = 1.0  # From a host's first frame until its rule is surely in the switch.
@@ -196,7 +196,7 @@ class Sightings:
         elif holder and not self.damping.allows(mac, holder, place):
             return ours
         else:
-            mobility = before.mobility + 1 if before else 0
+            mobility = successor(before.mobility) if before else 0
             for bound in before.addresses if before and before != ours else ():
                 self._add(track, _Address(bound.vlan, bound.ip, False), False, bound.router)
         addresses = self._bindings(mac, track, ours, place)
@@ -214,7 +214,7 @@ class Sightings:
                 if lost or not stated or not self.damping.allows(key, holder, place):
                     del track.addresses[address]
                     continue
-                sequence += 1
+                sequence = successor(sequence)
             if router is not None or key not in bindings:
                 bindings[key] = Binding(
                     vlan=self._vlan(address), ip=address.ip, sequence=sequence, router=router

@@ -23,7 +23,7 @@ from disco_agents.openflow.rules import CONTROLLER, Cause, Output, Rule, cause_o
 from disco_agents.openflow.slow_path import SlowPath
 from disco_agents.routing.interior import End
 from disco_agents.schemas.config import Config
-from disco_agents.schemas.paths import Host
+from disco_agents.schemas.paths import Host, successor
 
 log = logging.getLogger(__name__)
 
@@ -212,7 +212,7 @@ class Switches:
         self.discovery.switch_up(dpid, Switch(label, features.failover, meters=features.meters), links)
         for host in host_rules.read_hosts(self._network.area, dpid, cleared):
             # As a move, so that it wins over the claim of the area that had the switch.
-            self.learning.restore(host.model_copy(update={"mobility": host.mobility + 1}))
+            self.learning.restore(host.model_copy(update={"mobility": successor(host.mobility)}))
         if legacy.label and not returning:
             self._recovery.inherited[dpid] = legacy
             self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, rules)

@@ -7,9 +7,10 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validat
 
 MAX_BORDERS = 2048
 MAX_ADDRESSES = 64
+_SEQUENCES = 1 << 32
 
 Distance = Annotated[int, Field(ge=0, lt=1 << 53)]
-Sequence = Annotated[int, Field(ge=0, lt=1 << 32)]
+Sequence = Annotated[int, Field(ge=0, lt=_SEQUENCES)]
 
 
 class Record(BaseModel):
@@ -111,6 +112,11 @@ class Statement(Record):
 
 class Mention(Record):
     """A record whose key says it all: a question to the parent, or its proof that no such host exists."""
+
+
+def successor(sequence: int) -> int:
+    """Stops at the highest, which another area's record can hold."""
+    return min(sequence + 1, _SEQUENCES - 1)
 
 
 def address_key(vlan: int, ip: str) -> str:
