@@ -82,6 +82,11 @@ async def _check_switch(datapath: Datapath, config: Config) -> Finding:
     if features.tables < _TABLES and config.forwarding == "disco":
         remedy = f"Forwarding needs {_TABLES} tables. Enable more, or use another switch."
         return Finding(check=check, ok=False, detail=detail, remedy=remedy)
+    if config.forwarding == "disco":
+        if not features.failover:
+            detail += "; no fast-failover groups, so only the controller repairs a failure here"
+        if not features.meters:
+            detail += "; no meters, so reservations are not enforced here"
     return Finding(check=check, ok=True, detail=detail)
 
 

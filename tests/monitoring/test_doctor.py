@@ -1,5 +1,7 @@
 import asyncio
+from unittest.mock import Mock
 
+from disco_agents.openflow.datapath import SwitchFeatures
 from disco_agents.sim import switch
 from disco_agents.sim.simulation import Simulation
 from tests.monitoring.support import configured
@@ -48,6 +50,17 @@ async def test_too_few_tables_refused_rules_and_disconnected_switches_are_named(
             sim.switches[name].disconnect()
             await asyncio.sleep(0.1)
             assert any(expected in finding.detail for finding in await sim.nodes["a"].report.doctor())
+
+
+@simulated
+async def test_a_switch_without_groups_or_meters_passes_and_says_what_it_cannot_do(monkeypatch):
+    async with Simulation(configured({"a": "A"}, "")) as sim:
+        for lacking in (False, True):
+            features = SwitchFeatures(254, "plain", failover=not lacking, meters=not lacking)
+            monkeypatch.setattr(switch, "SwitchFeatures", Mock(return_value=features))
+            (found,) = (each for each in await sim.nodes["a"].report.doctor() if each.check == "switch 1")
+            assert found.ok
+            assert ("no fast-failover groups" in found.detail, "no meters" in found.detail) == (lacking,) * 2
 
 
 @simulated
