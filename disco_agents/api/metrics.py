@@ -13,13 +13,13 @@ from prometheus_client.registry import Collector
 
 from disco_agents.api.journal import Journal
 from disco_agents.network.quality import PortQuality
+from disco_agents.schemas.counters import LINK_BYTES
 
 if TYPE_CHECKING:
     from disco_agents.node import Node
 
 MOST_SERIES = 1000
 """Of one metric."""
-_BUS_BYTES = "bus_bytes/"
 _LINK_FIGURES = {
     "load_ratio": ("load", 1, "The busier direction's rate as a share of the capacity."),
     "transmit_bytes_per_second": ("tx_rate", 1 / 8, "What the port sends."),
@@ -74,7 +74,7 @@ class _NodeCollector(Collector):
         yield _single("broker_connected", "1 while the broker is connected.", status.broker_connected)
         yield _single("problems", "The problems that `disco show status` lists.", len(status.problems))
         yield _single("hosts", "The hosts that this node knows.", status.hosts)
-        events = {name: count for name, count in status.counters.items() if not name.startswith(_BUS_BYTES)}
+        events = {name: count for name, count in status.counters.items() if not name.startswith(LINK_BYTES)}
         yield _by("event", "events_total", "The counters of `disco show status`.", events)
         sent = sum(status.counters.values()) - sum(events.values())
         yield _single("bus_federated_bytes_total", "Bytes sent to other areas' brokers.", sent)

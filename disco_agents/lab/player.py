@@ -5,7 +5,7 @@ import math
 import statistics
 import textwrap
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import cycle, islice, pairwise
 from typing import Any
@@ -22,6 +22,7 @@ from disco_agents.lab.traffic import FULL
 from disco_agents.lab.transfers import Transfer
 from disco_agents.lab.waiting import wait_until
 from disco_agents.schemas import lab_steps as steps
+from disco_agents.schemas.counters import LINK_BYTES
 
 _SAMPLE_INTERVAL = 0.1
 
@@ -95,8 +96,11 @@ class Player:
         return _retry(counts, step.within)
 
     def _counter(self, step: steps.Counter) -> str:
+        def counters() -> dict[str, int]:
+            return dict(self._lab.show(step.at, "status")["counters"])
+
         def read() -> int:
-            return int(self._lab.show(step.at, "status")["counters"].get(step.name, 0))
+            return counters().get(step.name, 0)
 
         def watch() -> str:
             start, first = time.monotonic(), read()
@@ -112,6 +116,8 @@ class Player:
             figures += f" (from {first} to {last})"
             if not step.rises.holds(len(rises)):
                 raise Unmet(f"{figures}; expected {step.rises} in {step.over:g} s")
+            if not last:
+                check_link_counter(step.name, counters())
             return figures
 
         return _retry(watch, step.within)
@@ -282,6 +288,15 @@ class Player:
         if step.max_median and median > step.max_median:
             raise Unmet(f"{text}; expected at most {step.max_median * 1000:g} ms")
         return text
+
+
+def check_link_counter(name: str, counters: Iterable[str]) -> None:
+    """A misspelt neighbour or kind would never rise, so each must have been counted with some other."""
+    if name.startswith(LINK_BYTES):
+        known = [each.split("/", 2) for each in counters if each.startswith(LINK_BYTES)]
+        for position, word in enumerate(name.split("/", 2)):
+            if word not in (seen := sorted({each[position] for each in known})):
+                raise Unmet(f"{name}: no link's counter has `{word}`. They have: {', '.join(seen) or 'none'}")
 
 
 def _retry(attempt: Callable[[], str], within: float) -> str:

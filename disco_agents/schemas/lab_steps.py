@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from enum import Enum
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
-from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, PlainValidator, model_validator
 
 from disco_agents.schemas import api, engineering
 from disco_agents.schemas.config import Section
+from disco_agents.schemas.counters import COUNTERS, LINK_BYTES
 from disco_agents.schemas.reservations import ReservationView
 from disco_agents.schemas.units import Duration, Integer, Rate
 from disco_agents.schemas.yaml_file import InvalidKey, did_you_mean
@@ -142,9 +143,16 @@ def _check_fields(where: dict[str, Any], view: type[BaseModel], *location: str) 
             _check_fields(value, inner, *location, key)
 
 
+def _counter_name(name: str) -> str:
+    if name not in COUNTERS and not re.fullmatch(f"{LINK_BYTES}[^/]+/.+", name):
+        known = [*COUNTERS, f"{LINK_BYTES}AREA/KIND"]
+        raise ValueError(f"there is no counter `{name}`. {did_you_mean(name, known)}")
+    return name
+
+
 class Counter(Entry):
     at: Annotated[str, Kind.AREA]
-    name: str
+    name: Annotated[str, AfterValidator(_counter_name)]
     over: Period
     rises: Count
     within: Seconds = 0

@@ -53,9 +53,7 @@ def test_a_file_becomes_a_topology(tmp_path, newline, encoding):
     )
 
 
-@pytest.mark.parametrize(
-    "name", ["three-areas", "adaptive-exchange", "host-migration", "helix-five-areas", "cascading-failures"]
-)
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.yaml")))
 def test_the_examples_load(name):
     assert load_lab(EXAMPLES / f"{name}.yaml").steps
 
@@ -95,6 +93,12 @@ def test_the_examples_load(name):
         ),
         (STAGES + "      - {name: x, do: [{kill: a}]}\n" * 2, 8, "stages[1].name", "Change one"),
         ("areas: {a: [s1]}\nbridges: [l]\nlinks:\n  - {between: [s1, l], bfd: 9ms}", 4, "bfd", "a switch"),
+        (
+            NETWORK + "steps:\n  - counter: {at: a, name: takeover, over: 1, rises: 0}",
+            5,
+            "name",
+            "`takeovers`",
+        ),
         (NETWORK + "steps:\n  - kill: {}", 5, "steps[0].kill", "{controller: AREA}"),
         (NETWORK + "steps:\n  - expect: {show: link}", 5, "expect.show", "Did you mean `links`"),
         (NETWORK + "steps:\n  - expect: {show: links, count: 3..2}", 5, "expect.count", "2..5"),
