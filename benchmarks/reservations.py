@@ -30,8 +30,8 @@ CLIENTS = 8
 
 
 def connect(lab):
-    connection = HTTPConnection("node")
     address = parse_address(lab.controller("a").config["api"]["listen"])
+    connection = HTTPConnection(*address)
     connection.sock = lab.sandbox.call(socket.create_connection, tuple(address))
     connection.sock.settimeout(30)
     connection.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
