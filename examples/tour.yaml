@@ -26,7 +26,8 @@ steps:
   - expect: {show: links, where: {protected: true}, count: 5, within: 30s}
   - expect: {show: neighbours, where: {state: up}, count: 2, within: 20s}
 
-  - say: Every host reaches every other
+  - say: Every host reaches every other, first with address resolution, then with full-size frames
+  - ping: all
   - ping: {size: full}
 
   - say: A link between two domains is cut, and then a controller is killed, while h3 pings h6

@@ -1,6 +1,7 @@
 """The `disco` command. Its modules import heavy libraries inside their commands, to start fast."""
 
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -13,7 +14,7 @@ from disco_agents.cli.doctor import doctor
 from disco_agents.cli.errors import UserError
 from disco_agents.cli.reload import reload
 from disco_agents.cli.run import run
-from disco_agents.cli.show import show
+from disco_agents.cli.show import show, show_directly
 from disco_agents.cli.trace import trace
 from disco_agents.schemas.text_file import ConfigError
 
@@ -61,12 +62,14 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal's character set lacks must not end a command.
         sys.stdout.reconfigure(errors="backslashreplace")
-    if sys.argv[1:2] == ["show"]:
-        # Typer builds a validator for each option of each command before it runs one.
-        app.registered_groups, app.registered_commands = [], []
-        app.command()(show)
     try:
-        app(prog_name="disco")
+        if not show_directly(sys.argv[1:]):
+            app(prog_name="disco")
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:
+        os._exit(1)  # The reader has seen enough, and a normal exit would try to flush again.
     except (UserError, ConfigError) as error:
         print(error, file=sys.stderr)
         sys.exit(error.status if isinstance(error, UserError) else 2)

@@ -1,6 +1,7 @@
 """`disco show`: what a running node knows."""
 
 import json
+import os
 from enum import StrEnum, auto
 from typing import Annotated, Any
 
@@ -44,6 +45,17 @@ def show(
         keep_showing(lambda: _show(report, api, as_json, indent=None), redraw=not as_json)
     else:
         _show(report, api, as_json, indent=2)
+
+
+def show_directly(arguments: list[str]) -> bool:
+    """Serves the plain forms, as Typer's parser would double their time. False leaves the rest to it."""
+    words, api = [word for word in arguments if word != "--json"], os.environ.get("DISCO_API")
+    if len(words) == 4 and words[2] == "--api":
+        words, api = words[:2], words[3]
+    if len(words) != 2 or arguments[0] != "show" or words[1] not in list(Report):
+        return False
+    show(Report(words[1]), api, "--json" in arguments)
+    return True
 
 
 def _show(report: Report, api: str | None, as_json: bool, indent: int | None) -> None:

@@ -6,8 +6,9 @@ import subprocess
 import sys
 
 import pytest
+from pydantic import BaseModel
 
-from disco_agents import logs
+from disco_agents import Agent, logs
 from disco_agents.lab.waiting import wait_until
 from disco_agents.messenger.plugins import built_in_agents
 from disco_agents.reload import merge
@@ -56,6 +57,22 @@ async def test_costs_thresholds_and_agents_change_under_traffic_without_a_loss()
         assert sim.nodes["a"].agents.get("monitoring") is None
         await reload(agents=None)
         assert sim.walk("hA", "hD") == ["A", "B", "D"]
+
+
+@simulated
+async def test_a_plug_in_follows_its_entry():
+    class Greeter(Agent):
+        class Settings(BaseModel):
+            word: str = "hello"
+
+    async with Simulation(two_areas()) as sim:
+        node = sim.nodes["a"]
+        await node.agents.start([Greeter])
+        plugins = config(plugins={"greeter": {"settings": {"word": "hi"}}}).plugins
+        await node.reconfigure(node.config.model_copy(update={"plugins": plugins}))
+        assert node.agents.get("greeter").settings.word == "hi"
+        await node.reconfigure(node.config.model_copy(update={"plugins": {}}))
+        assert "greeter" not in [view.name for view in node.report.agents()]
 
 
 def test_what_needs_a_restart_is_named_and_left_as_it_is():

@@ -104,7 +104,7 @@ async def test_show_loads_no_heavy_library(show):
     lines = (await show("links", PYTHONPROFILEIMPORTTIME="1")).stderr.splitlines()
     loaded = {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
     assert "typer" in loaded
-    assert not loaded & {"rich", "httpx", "yaml", "asyncio", "networkx", "numpy"}
+    assert not loaded & {"pydantic", "rich", "httpx", "yaml", "asyncio", "networkx", "numpy"}
 
 
 def test_the_shell_completes_reports():

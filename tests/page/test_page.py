@@ -65,6 +65,9 @@ def test_a_reader_uses_the_keyboard_and_is_told_when_the_node_is_lost(world, pag
     page.keyboard.type("10.0.0.3")
     expect(page.locator("tbody tr")).to_contain_text(["02:00:00:00:00:03"])
     expect(page.locator("tbody tr")).to_have_count(1)
+    world.do(setattr, world.sim.nodes["a"].switches.datapaths[1], "address", "<b>10.0.0.3</b>")
+    page.get_by_role("tab", name="Switches").click()
+    expect(page.locator("tbody")).to_contain_text("<b>10.0.0.3</b>")
     page.get_by_role("tab", name="Reservations").click()
     expect(page.locator("#reserve")).to_be_hidden()
 

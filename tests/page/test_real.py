@@ -1,5 +1,6 @@
 """The page in Chromium, on real switches."""
 
+import signal
 import time
 
 import pytest
@@ -10,7 +11,7 @@ from tests.labkit import topology
 
 pytestmark = pytest.mark.real
 
-MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
+MARKUP = "<img src=x onerror=alert(1)><b>bold"
 WHEN_FAILED = """() => new MutationObserver(() => {
     if (document.querySelector("#map .link.failed")) window.failedAt ??= Date.now();
 }).observe(document.querySelector("#map"), {childList: true})"""
@@ -19,7 +20,10 @@ WHEN_FAILED = """() => new MutationObserver(() => {
 def test_a_cut_a_reservation_and_a_name_with_markup(make_lab, page):
     links = [{"between": pair.split(), "rate": "50M"} for pair in ("s1 s2", "s2 s3", "s3 s1")]
     network = topology(areas={"a": ["s1", "s2", "s3"]}, links=links, hosts={"h1": "s1", "h2": "s2"})
-    lab = make_lab(network, brokers=None)
+    lab = make_lab(network, brokers=None, start_controllers=False)
+    controller = lab.controller("a")
+    controller.config_file = controller.config_file.with_name(MARKUP)
+    lab.start_controllers()
     lab.wait_connected()
     with forwarded(lab) as urls:
         page.goto(urls["a-1"])
@@ -44,10 +48,8 @@ def test_a_cut_a_reservation_and_a_name_with_markup(make_lab, page):
         print(f"The map showed the cut after {delay:.3f} s")
         assert delay < 1
 
-        # Names on the bus cannot hold markup, but a key in the file can, and a refused reload names it.
-        with lab.controller("a").config_file.open("a") as file:
-            file.write(f'"{MARKUP}": 1\n')
-        assert lab.disco("a", "reload", check=False).returncode == 2
+        # Areas' names cannot hold markup, but a file's can, and a reload's event has that.
+        controller.process.send_signal(signal.SIGHUP)
         page.get_by_role("tab", name="Events").click()
         expect(page.locator("tbody")).to_contain_text(MARKUP)
         expect(page.locator("img, tbody b")).to_have_count(0)
