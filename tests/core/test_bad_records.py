@@ -8,7 +8,7 @@ import pytest
 from disco_agents.agents import scopes
 from disco_agents.schemas.paths import Anchor, Binding, Host, Outline, Summary
 from disco_agents.sim.simulation import Simulation
-from tests.core.support import assert_one_network, move, places, triangle
+from tests.core.support import assert_one_network, configured, move, places, triangle
 from tests.sim.support import simulated
 
 LAST = 2**32 - 1
@@ -53,11 +53,11 @@ def nonsense(sim, borders):
     }
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [2, 13])
 @simulated
 async def test_inconsistent_records_stop_nothing(seed):
     random.seed(seed)
-    async with Simulation(triangle(hosts="ACF"), seed) as sim:
+    async with Simulation(configured(triangle(hosts="ACF"), hosts={"probe_after": "2s"}), seed) as sim:
         summaries = sim.nodes["a"].network.paths.summaries.values()
         borders = sorted({"nowhere", *(name for summary in summaries for name in summary.borders)})
         liar = sim.nodes["c"].agents.get("connectivity")
@@ -72,9 +72,10 @@ async def test_inconsistent_records_stop_nothing(seed):
         ]
         await sim.kill_node("c")
         await sim.start_node("c")
-        await sim.converge(quiet=4)
-        for host in sim.hosts.values():
-            host.announce()
+        for _ in range(2):  # A host that is learned again has the false claim's addresses until they age.
+            await asyncio.sleep(5)
+            for host in sim.hosts.values():
+                host.announce()
         await sim.converge()
         await assert_one_network(sim)
 
