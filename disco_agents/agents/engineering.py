@@ -149,12 +149,14 @@ class Engineering(Agent):
         return result
 
     async def _plead(self, engineer: Engineer, plea: Plea | None) -> None:
-        if plea and (parent := self.network.uplinks[0]):
-            try:
+        if plea is None:
+            return
+        if parent := self.network.uplinks[0]:
+            with suppress(BusError, TimeoutError):
                 await self.request(parent, _PLEA, plea, Received, _TIMEOUT)
                 self.network.counters["traffic_pleas"] += 1
-            except (BusError, TimeoutError):
-                engineer.go_it_alone()
+                return
+        engineer.go_it_alone()
 
     async def _tell(self) -> None:
         own = self.network.traffic.moves.get(self.area, ())

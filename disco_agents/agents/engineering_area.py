@@ -29,9 +29,11 @@ _CALM_SHARE = 0.85
 """Of the threshold: how full a shortest path may get by taking its traffic back."""
 _SETTLING_PERIODS = 2
 """Until the areas downstream have measured a whole period after a shift."""
+_RELUCTANCE = 0.1
+"""Doubles with each recent move of an aggregate, so that noise cannot keep it going between equal paths."""
 _BOTTLENECKS = 2
 _PAIRS_PER_LINK = 16
-_SLICE = 256
+_SLICE = 32
 
 Steps = Generator[None, None, None]
 _Beyond = Mapping[str, Mapping[int, Path]]
@@ -55,8 +57,10 @@ class Engineer:
         self.rates: Mapping[Aggregate, float] = {}
         self._period = 0
         self._shifted_at = -_SETTLING_PERIODS
-        self._barred: dict[tuple[str, End], int] = {}
-        """Until when an exit is not to be tried unasked for a destination, as it was busy further on."""
+        self._advised: dict[str, int] = {}
+        """Until when orders alone change a destination's exits, so that we do not undo them."""
+        self._recent: dict[Aggregate, tuple[int, int]] = {}
+        """How often each has moved, and when that is forgotten."""
         self._hopeless: dict[End, None] = {}
         self._keys: list[Aggregate] = []
         self._paths: list[Path] = []
@@ -115,7 +119,8 @@ class Engineer:
     def review(self) -> Steps:
         """One period's cures and returns, from what the area knows by itself."""
         self._period += 1
-        self._barred = {way: until for way, until in self._barred.items() if until > self._period}
+        self._advised = {mac: until for mac, until in self._advised.items() if until > self._period}
+        self._recent = {key: moves for key, moves in self._recent.items() if moves[1] > self._period}
         if (self.load > self._threshold * self.chart.capacity).any():
             yield from self._optimise(self._paths, self.chart.capacity, {})
         for key, place in list(self.placed.items()):
@@ -127,7 +132,7 @@ class Engineer:
 
     def go_it_alone(self) -> None:
         """No rooter answers."""
-        self._barred = {}
+        self._advised = {}
 
     def _extended(self, key: Aggregate, path: Path, beyond: _Beyond) -> Path:
         further = beyond.get(key.destination, {}).get(path[-1], ()) if path else ()
@@ -174,6 +179,8 @@ class Engineer:
             path, before = found[:length], self.placed.pop(key, None)
             shifts = chart.exit_of(path) != chart.exit_of(self._paths[number])
             self._paths[number] = path
+            count = self._recent.get(key, (0, 0))[0] + 1
+            self._recent[key] = count, self._period + CALM_PERIODS * count
             if shifts:
                 self._shifted_at = self._period
             if path != chart.shortest(key.switch, key.destination):
@@ -214,11 +221,7 @@ class Engineer:
         if beyond:
             links = [link for link in (*self._safe_exits(key, True), usual) if link in known]
         else:
-            links = [
-                link
-                for link in (*self._safe_exits(key, False), usual)
-                if link is not None and (key.destination, chart.ends[link]) not in self._barred
-            ]
+            links = [] if key.destination in self._advised else [*self._safe_exits(key, False), usual]
         exits: dict[int, list[Onward]] = {}
         for link in dict.fromkeys([*links, now]):
             if link is not None:
@@ -226,7 +229,10 @@ class Engineer:
                 onward = Onward((link, *known.get(link, ())), way.cost if way else 0.0)
                 exits.setdefault(chart.index[chart.ends[link][0]], []).append(onward)
         goal = chart.goal(key.destination)
-        return Choices(chart.index[key.switch], None if goal is None else chart.index[goal], exits)
+        reluctance = _RELUCTANCE * (2 ** self._recent.get(key, (0, 0))[0] - 1)
+        return Choices(
+            chart.index[key.switch], None if goal is None else chart.index[goal], exits, reluctance
+        )
 
     def plea(self) -> Plea | None:
         """What is left on busy links. Also what an order has moved, twice before it returns.
@@ -314,14 +320,7 @@ class Engineer:
             self.load = self.load[: len(self.chart.ends)]
 
     def _remember(self, capacity: Vector, beyond: _Beyond) -> None:
-        """So that our own decisions do not undo the order."""
-        busy = set(self._busy(capacity))
-        for destination, known in beyond.items():
-            for link, further in known.items():
-                way = destination, self.chart.ends[link]
-                self._barred[way] = self._period + CALM_PERIODS
-                if busy.isdisjoint(further):
-                    del self._barred[way]
+        self._advised |= dict.fromkeys(beyond, self._period + CALM_PERIODS)
         for key, place in self.placed.items():
             if key.destination in beyond and not self._has_room_at_home(key, capacity, beyond):
                 place.calm = 0

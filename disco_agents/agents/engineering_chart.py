@@ -10,7 +10,6 @@ import numpy as np
 from disco_agents.network.model import Network
 from disco_agents.network.ports import PortKind
 from disco_agents.routing.distances import DistanceTable, Matrix
-from disco_agents.routing.interior import Hop
 from disco_agents.routing.metric import AVOID, crossings, link_weight
 from disco_agents.routing.routes import Step
 from disco_agents.routing.traffic import Path
@@ -60,8 +59,8 @@ class Chart:
             if self.numbers.get(way.end) in self.peerings and 2 * way.weight < link_weight(AVOID):
                 self.usable.add(self.numbers[way.end])
         self.on_segment = {port.id.switch for port in self.ports if port.kind is PortKind.SEGMENT}
-        self._hops: dict[int, dict[int, Hop]] = {}
-        self._shortest: dict[str, dict[int, Path | None]] = {}
+        self._trees: dict[int, dict[int, Path]] = {}
+        self._shortest: dict[str, dict[int, Path]] = {}
         self._exits: dict[str, Mapping[int, Exit]] = {}
 
     def _connected(self, switch: int) -> bool:
@@ -76,43 +75,42 @@ class Chart:
         ours = host and host.area == self._network.area and not host.segment
         return host.switch if host and ours and host.switch in self.index else None
 
-    def _step(self, switch: int, destination: str) -> Step | None:
+    def _steps(self, destination: str) -> dict[int, Step]:
         host = self._network.hosts.get(destination)
         route = host and self._paths.route(host)
-        return route.steps.get(switch) if route else None
+        return route.steps if route else {}
 
     def exit_of(self, path: Path) -> int | None:
         return path[-1] if path and path[-1] not in self.heads else None
 
     def crossings(self, switch: int, destination: str) -> int:
-        step = self._step(switch, destination)
+        step = self._steps(destination).get(switch)
         return step.crossings if step else 0
 
     def shortest(self, switch: int, destination: str) -> Path | None:
         """As far as the destination's switch or the first border. None without a route."""
-        known = self._shortest.setdefault(destination, {})
-        if switch not in known:
-            known[switch] = self._follow(switch, destination)
-        return known[switch]
+        if destination not in self._shortest:
+            self._shortest[destination] = self._paths_to(destination)
+        return self._shortest[destination].get(switch)
 
-    def _follow(self, switch: int, destination: str) -> Path | None:
-        step, turn = self._step(switch, destination), self._network.traffic.turn(destination)
-        if step is None:
-            return None
-        if step.ports:
-            link = self.numbers.get((switch, step.ports[turn % len(step.ports)]))
-            return None if link is None else (link,)
-        if not step.switches:
-            return ()
-        goal = step.switches[turn % len(step.switches)]
-        if goal not in self._hops:
-            self._hops[goal] = self._paths.interior.hops_towards(goal)
-        hops, links = self._hops[goal], []
-        while switch != goal:
-            links.append(self.numbers[switch, hops[switch].port])
-            switch = self.heads[links[-1]]
-        rest = self.shortest(goal, destination)
-        return None if rest is None else (*links, *rest)
+    def _paths_to(self, destination: str) -> dict[int, Path]:
+        steps, turn = self._steps(destination), self._network.traffic.turn(destination)
+        paths: dict[int, Path] = {}
+        for switch, (_, ports, goals) in steps.items():
+            if not goals:
+                paths[switch] = (self.numbers[switch, ports[turn % len(ports)]],) if ports else ()
+        for switch, (_, _, goals) in steps.items():
+            if goals and (goal := goals[turn % len(goals)]) in paths:
+                paths[switch] = self._tree(goal)[switch] + paths[goal]
+        return paths
+
+    def _tree(self, goal: int) -> dict[int, Path]:
+        if goal not in self._trees:
+            tree = self._trees[goal] = {goal: ()}
+            for switch, hop in self._paths.interior.hops_towards(goal).items():  # Nearest first.
+                link = self.numbers[switch, hop.port]
+                tree[switch] = (link, *tree[self.heads[link]])
+        return self._trees[goal]
 
     def exits(self, destination: str) -> Mapping[int, Exit]:
         """The peering links whose far switch has a route that does not turn straight back."""

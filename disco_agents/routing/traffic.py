@@ -24,13 +24,14 @@ Adjacency = Sequence[Sequence[tuple[int, int]]]
 # The penalty's slope is this at the threshold, 1 on a full link, and _SLOPE_OF_LOSS beyond.
 _SLOPE_AT_THRESHOLD = 0.1
 _SLOPE_OF_LOSS = 2.0
-_PRICE = 0.01
-"""Of a move, in capacities of the link that it relieves."""
+# A move costs a share of its rate, so that a link full of small aggregates is cured too, within bounds
+# that are shares of that link's capacity.
+_PRICE, _LOWEST_PRICE, _HIGHEST_PRICE = 0.7, 0.0005, 0.01
 _HOP = 0.01
 """The slope that a link of average cost adds when paths are compared."""
 _CANDIDATES = 32
 _GOOD_ENOUGH = 0.9
-_WORK = 150_000
+_WORK = 120_000
 """Searches in one optimisation, times their size. Time would not be deterministic."""
 _SEARCH_OVERHEAD = 150
 
@@ -49,6 +50,8 @@ class Choices(NamedTuple):
     source: int
     goal: int | None
     exits: Mapping[int, Sequence[Onward]]
+    reluctance: float = 0.0
+    """The share of its rate that a move costs on top of the price."""
 
 
 @dataclass(frozen=True)
@@ -67,14 +70,15 @@ class Aggregates:
     def __init__(self, paths: Sequence[Path], rates: Vector) -> None:
         self.paths, self.rates = paths, rates
         lengths = np.fromiter(map(len, paths), np.intp, len(paths))
-        self._links = np.fromiter(chain.from_iterable(paths), np.intp, int(lengths.sum()))
-        self._owners = np.repeat(np.arange(len(paths)), lengths)
+        self.links = np.fromiter(chain.from_iterable(paths), np.intp, int(lengths.sum()))
+        self.owners = np.repeat(np.arange(len(paths)), lengths)
+        """Whose path each of `links` is on."""
 
     def load(self, links: int) -> Vector:
-        return np.bincount(self._links, self.rates[self._owners], links).astype(np.float64)
+        return np.bincount(self.links, self.rates[self.owners], links).astype(np.float64)
 
     def heaviest_on(self, link: int, count: int) -> list[int]:
-        users = self._owners[self._links == link]
+        users = self.owners[self.links == link]
         heaviest: list[int] = users[np.argsort(-self.rates[users], kind="stable")[:count]].tolist()
         return heaviest
 
@@ -148,19 +152,21 @@ class Optimiser:
                 break
 
     def _relieve(self, link: int) -> Generator[None, None, bool]:
-        price = _PRICE * self._capacity[link]
-        candidates = [(self._relief(each), each) for each in self._users(link)]
-        best: tuple[float, int, Path] | None = None
-        for relief, aggregate in sorted(candidates, key=lambda candidate: -round(candidate[0] / price, 6)):
-            if relief <= price or (best and best[0] >= _GOOD_ENOUGH * relief):
+        users, capacity = self._users(link), self._capacity[link]
+        rates = self._problem.aggregates.rates[users]
+        prices = np.clip(_PRICE * rates, _LOWEST_PRICE * capacity, _HIGHEST_PRICE * capacity)
+        hopes = self._reliefs(users, rates) - prices
+        best, choice = 0.0, None
+        for position in np.argsort(-hopes, kind="stable").tolist():
+            if best >= _GOOD_ENOUGH * hopes[position]:
                 break
-            gain, path = self._best_response(aggregate)
-            if gain > (best[0] if best else price):
-                best = gain, aggregate, path
+            gain, path = self._best_response(users[position])
+            if gain - prices[position] > best:
+                best, choice = gain - prices[position], (users[position], path)
             yield
-        if best:
-            self._move(*best[1:])
-        return best is not None
+        if choice:
+            self._move(*choice)
+        return choice is not None
 
     def _users(self, link: int) -> list[int]:
         aggregates = self._problem.aggregates
@@ -172,15 +178,15 @@ class Optimiser:
         return self.moves.get(aggregate, self._problem.aggregates.paths[aggregate])
 
     def _penalty(self, load: Vector, capacity: Vector) -> Vector:
-        use = np.clip(load / capacity, 0, 1)
+        use = np.minimum(np.maximum(load / capacity, 0), 1)
         return capacity * use**self._power / self._power + _SLOPE_OF_LOSS * np.maximum(load - capacity, 0)
 
-    def _relief(self, aggregate: int) -> float:
-        """The most that any move of it can gain."""
-        links = list(self._path(aggregate))
-        load, capacity = self.load[links], self._capacity[links]
-        rate = self._problem.aggregates.rates[aggregate]
-        return float((self._penalty(load, capacity) - self._penalty(load - rate, capacity)).sum())
+    def _reliefs(self, aggregates: list[int], rates: Vector) -> Vector:
+        """The most that any move of each can gain."""
+        each = Aggregates([self._path(aggregate) for aggregate in aggregates], rates)
+        load, capacity = self.load[each.links], self._capacity[each.links]
+        saved = self._penalty(load, capacity) - self._penalty(load - rates[each.owners], capacity)
+        return np.bincount(each.owners, saved, len(rates)).astype(np.float64)
 
     def _best_response(self, aggregate: int) -> tuple[float, Path]:
         problem, old = self._problem, list(self._path(aggregate))
@@ -197,7 +203,7 @@ class Optimiser:
         path = cheapest_path(problem.adjacency, weights.tolist(), choices, self._hop * rate)
         if path is None:
             return 0.0, ()
-        return float(added[old].sum() - added[list(path)].sum()), path
+        return float(added[old].sum() - added[list(path)].sum()) - choices.reluctance * rate, path
 
     def _move(self, aggregate: int, path: Path) -> None:
         aggregates = self._problem.aggregates

@@ -39,7 +39,7 @@ class Replay:
     def __init__(self, workload: Workload, threshold: float, rooter: bool = True) -> None:
         self._workload, self._rooter = workload, rooter
         self._switches = {switch.name: switch for switch in workload.topology.switches}
-        self._macs = [(2 << 40 | number).to_bytes(6).hex(":") for number in range(len(workload.hosts))]
+        self.macs = [(2 << 40 | number).to_bytes(6).hex(":") for number in range(len(workload.hosts))]
         used: Counter[str] = Counter()
         self._ports = []
         """That each directed link leaves by."""
@@ -66,12 +66,12 @@ class Replay:
             network.set_topology(
                 {each.dpid: Switch(each.dpid) for each in switches if each.area == area}, ports
             )
-            network.traffic.turn = self._macs.index
+            network.traffic.turn = self.macs.index
         for area, home in networks.items():
             places = (self._switches[switch] for _, switch in workload.hosts)
             hosts = [
                 Host(mac=mac, area=area, switch=place.dpid, port=0)
-                for mac, place in zip(self._macs, places, strict=True)
+                for mac, place in zip(self.macs, places, strict=True)
                 if place.area == area
             ]
             for network in networks.values():
@@ -88,7 +88,7 @@ class Replay:
         at, links = PortId(first.area, first.dpid, 0), list[int]()
         legs = self._legs[pair] = []
         while True:
-            engineer, key = self.engineers[at.area], Aggregate(*at.end, self._macs[destination])
+            engineer, key = self.engineers[at.area], Aggregate(*at.end, self.macs[destination])
             legs.append((at.area, key, len(links)))
             path = engineer.path(key)
             assert path is not None and len(legs) <= len(self._ports), "the areas' paths do not arrive"

@@ -1,10 +1,13 @@
 """The agent on model switches. Their cables drop nothing, so these tests look at the paths."""
 
 import asyncio
+import random
 from dataclasses import replace
+from itertools import permutations
 
 import pytest
 
+from disco_agents.lab.graphs import load_topology
 from disco_agents.openflow.rules import Cause, cause_of
 from disco_agents.schemas.api import Drain
 from disco_agents.schemas.lanes import Lane, Selector
@@ -178,3 +181,25 @@ async def test_reserved_traffic_stays_and_booked_capacity_counts_as_used():
         await asyncio.sleep(10)
         assert (walks(sim), counter(sim, "traffic_moves")) == (["AB", "ADB"], 1)
         assert sum(cause_of(rule.cookie) is Cause.SELECT for rule in sim.switches["A"].tables) == 2
+
+
+@pytest.mark.parametrize(("tiers", "seed"), [(1, 1), (3, 3)])
+@simulated
+async def test_frames_take_the_reported_paths_and_moves_come_to_an_end(tiers, seed):
+    topology = load_topology("sndlib/polska", 3, tiers)
+    topology = replace(topology, links=tuple(replace(link, rate=CAPACITY) for link in topology.links))
+    async with Simulation(topology, seed) as sim:
+        await sim.warm_up()
+        pairs = random.Random(seed).sample(list(permutations(sim.hosts, 2)), 16)
+        for pair in pairs:
+            stream(sim, *pair, 0.33 * CAPACITY)
+        await asyncio.sleep(16)
+        moves = counter(sim, "traffic_moves")
+        await asyncio.sleep(10)
+        assert counter(sim, "traffic_moves") == moves > 0
+        names = {switch.dpid: name for name, switch in sim.switches.items()}
+        taken = [(sim.hosts[dst].mac, "/".join(sim.walk(src, dst))) for src, dst in pairs]
+        for moved in (each for node in sim.nodes.values() for each in node.report.moves() if each.rate):
+            path = "/".join(names[dpid] for dpid in moved.path)
+            assert any(mac == moved.destination and path in walk for mac, walk in taken), moved
+        assert_no_errors(sim)

@@ -1,0 +1,20 @@
+from pathlib import Path
+
+import pytest
+
+from disco_agents.lab.graphs import load_topology
+from disco_agents.lab.waiting import wait_until
+
+pytestmark = pytest.mark.real
+
+
+def test_a_rooter_cures_congestion_on_real_links(make_lab):
+    lab = make_lab(load_topology(Path(__file__).parents[2] / "examples" / "rooter-cure.yaml"))
+    lab.wait_connected()
+    for pair in (("h1", "h3"), ("h2", "h4")):
+        lab.udp(*pair, 6_000_000, seconds=40).wait_started()
+    (moved,) = wait_until(lambda: lab.show("core", "moves"), 20, "a move")
+    assert (moved["area"], moved["exit"], moved["ordered"]) == ("a", "a/1:2=c/3:1", True)
+    probes = [lab.udp(*pair, 1_000_000, seconds=3) for pair in (("h1", "h3"), ("h2", "h4"))]
+    assert all(probe.wait().loss < 0.01 for probe in probes)
+    assert lab.show("a", "status")["counters"]["traffic_moves"] == 1
