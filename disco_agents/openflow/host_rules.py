@@ -151,7 +151,8 @@ def read_unicast(rules: Sequence[Rule]) -> dict[str, tuple[list[Rule], tuple[Sha
         fields, metadata = _exact(rule), dict(rule.match).get("metadata")
         mac = fields.get("eth_dst", fields.get("eth_src"))
         passes_segment = rule.table == Table.SEGMENT_IN or (rule.table, rule.priority) == (Table.SOURCE, 1)
-        if mac is not None and (passes_segment or rule.table == Table.ROUTE):
+        routes = rule.table == Table.ROUTE and len(rule.match) == 1  # Not its copies that count.
+        if mac is not None and (passes_segment or routes):
             own.setdefault(frames.mac_text(mac), []).append(rule)
         elif (
             rule.table in (Table.GUARD, Table.FORWARD)

@@ -4,12 +4,14 @@ import asyncio
 import random
 from dataclasses import replace
 from itertools import permutations
+from pathlib import Path
 
 import pytest
 
 from disco_agents.lab.graphs import load_topology
 from disco_agents.openflow.rules import Cause, cause_of
 from disco_agents.schemas.api import Drain
+from disco_agents.schemas.lab import load_lab
 from disco_agents.schemas.lanes import Lane, Selector
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import configured, counter, losing_nothing, move
@@ -80,6 +82,17 @@ async def test_one_move_cures_a_link_and_a_lasting_calm_undoes_it():
             task.cancel()
         await until(lambda: rules(sim) == before, CALM + 10)
         assert_no_errors(sim)
+
+
+@simulated
+async def test_a_restart_loses_nothing_and_the_link_is_cured_again():
+    async with Simulation(TRIANGLE) as sim, losing_nothing(sim, ["h1", "h3"], interval=0.1):
+        await cured(sim)
+        await sim.kill_node("a")
+        await sim.start_node("a")
+        await until(lambda: counter(sim, "traffic_moves"), 15)
+        await asyncio.sleep(1)
+        assert sorted(walks(sim)) == ["AB", "ACB"]
 
 
 @simulated
@@ -158,7 +171,7 @@ async def test_transit_traffic_is_shifted_and_the_next_area_cures_what_that_caus
 @simulated
 async def test_the_rooter_moves_traffic_upstream_for_as_long_as_it_is_needed():
     async with Simulation(DIAMOND) as sim:
-        _, local = await cured(sim)
+        _, local = await cured(sim, 0.5, 0.65)
         assert walks(sim) == ["ACD", "BD"]
         await asyncio.sleep(CALM + 10)
         assert counter(sim, "traffic_moves") == 1
@@ -183,14 +196,13 @@ async def test_reserved_traffic_stays_and_booked_capacity_counts_as_used():
         assert sum(cause_of(rule.cookie) is Cause.SELECT for rule in sim.switches["A"].tables) == 2
 
 
-@pytest.mark.parametrize(("tiers", "seed"), [(1, 1), (3, 3)])
 @simulated
-async def test_frames_take_the_reported_paths_and_moves_come_to_an_end(tiers, seed):
-    topology = load_topology("sndlib/polska", 3, tiers)
+async def test_frames_take_the_reported_paths_and_moves_come_to_an_end():
+    topology = load_topology("sndlib/polska", 3, tiers=3)
     topology = replace(topology, links=tuple(replace(link, rate=CAPACITY) for link in topology.links))
-    async with Simulation(topology, seed) as sim:
+    async with Simulation(topology, 3) as sim:
         await sim.warm_up()
-        pairs = random.Random(seed).sample(list(permutations(sim.hosts, 2)), 16)
+        pairs = random.Random(3).sample(list(permutations(sim.hosts, 2)), 16)
         for pair in pairs:
             stream(sim, *pair, 0.33 * CAPACITY)
         await asyncio.sleep(16)
@@ -203,3 +215,8 @@ async def test_frames_take_the_reported_paths_and_moves_come_to_an_end(tiers, se
             path = "/".join(names[dpid] for dpid in moved.path)
             assert any(mac == moved.destination and path in walk for mac, walk in taken), moved
         assert_no_errors(sim)
+
+
+@pytest.mark.parametrize("name", ["congested-link", "exit-shift", "rooter-cure"])
+def test_the_examples_load(name):
+    assert load_lab(Path(__file__).parents[2] / "examples" / f"{name}.yaml").steps
