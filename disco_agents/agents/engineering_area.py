@@ -104,8 +104,13 @@ class Engineer:
     def observe(self, rates: Mapping[Aggregate, float]) -> Generator[None, None, Vector]:
         """Returns the load that the rates put on each link of the chart."""
         self.rates, self._keys, self._paths = rates, [], []
+        shortest, placed = self.chart.shortest, self.placed
         for count, key in enumerate(rates):
-            if path := self.path(key):
+            if (
+                path := self._numbered(placed[key])
+                if key in placed
+                else shortest(key.switch, key.destination)
+            ):
                 self._keys.append(key)
                 self._paths.append(path)
             if not count % _SLICE:

@@ -38,12 +38,14 @@ class Interior:
         self.links: list[Link] = []
         self.arcs: list[list[Arc]] = []
         """By position in `switches`; an arc's name is its port."""
+        self._hops: dict[int, dict[int, Hop]] = {}
 
     def update(self, switches: Collection[int], links: Collection[Link]) -> bool:
         if (sorted(switches), sorted(links)) == (self.switches, self.links):
             return False
         self.switches, self.links = sorted(switches), sorted(links)
         self.index = {switch: position for position, switch in enumerate(self.switches)}
+        self._hops = {}
         weights = no_edges(len(switches))
         self.arcs = [[] for _ in switches]
         for link in self.links:
@@ -65,6 +67,11 @@ class Interior:
 
     def hops_towards(self, destination: int) -> dict[int, Hop]:
         """Each switch's next hop. Equal paths are shared out between destinations."""
+        if destination not in self._hops:
+            self._hops[destination] = self._find_hops(destination)
+        return self._hops[destination]
+
+    def _find_hops(self, destination: int) -> dict[int, Hop]:
         goal = self.index[destination]
         left = self.distances[goal].tolist()
         depth = {goal: 0}

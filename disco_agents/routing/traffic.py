@@ -87,31 +87,33 @@ def cheapest_path(
     adjacency: Adjacency, weights: Sequence[float], choices: Choices, per_cost: float = 0.0
 ) -> Path | None:
     """Dijkstra's search. Links of infinite weight are not taken."""
-    distances = {choices.source: 0.0}
+    source, goal, exits, _ = choices
+    distances = [math.inf] * len(adjacency)
+    distances[source] = 0.0
     reached_by: dict[int, tuple[int, int]] = {}
     best, last, rest = math.inf, -1, Path()
-    queue = [(0.0, choices.source)]
+    queue = [(0.0, source)]
     while queue:
         distance, here = heappop(queue)
         if distance >= best:
             break
-        if here == choices.goal:
+        if here == goal:
             last, rest = here, ()
             break
         if distance > distances[here]:
             continue
-        for links, cost in choices.exits.get(here, ()):
+        for links, cost in exits.get(here, ()):
             total = distance + per_cost * cost + sum(weights[link] for link in links)
             if total < best:
                 best, last, rest = total, here, links
         for link, there in adjacency[here]:
             total = distance + weights[link]
-            if total < distances.get(there, math.inf):
+            if total < distances[there]:
                 distances[there], reached_by[there] = total, (link, here)
                 heappush(queue, (total, there))
     if last < 0:
         return None
-    while last != choices.source:
+    while last != source:
         link, last = reached_by[last]
         rest = (link, *rest)
     return rest
