@@ -120,7 +120,7 @@ export function drawHosts(scene, { points, links }, hosts) {
         svg("line", { x1: x, y1: y, x2: cx, y2: cy }),
         svg("circle", { cx, cy, r: scene.dense ? 2.5 : 5 }),
         svg("circle", { class: "reach", cx, cy, r: scene.dense ? 5 : 10 }),
-        (scene.roomy || scene.selected.has(key)) && caption(address(host), angle, reach + 13),
+        ((scene.roomy && shown.length <= 4) || scene.selected.has(key)) && caption(address(host), angle, reach + 13),
       );
     });
   });

@@ -17,7 +17,7 @@ export function createMap(state, select) {
 
   function fit({ width, height }) {
     const shown = state.chart.points.map((point) => places.get(point.id));
-    const [margin, room] = [shown.length > 40 ? [40, 26] : [120, 70], [width, height]];
+    const [margin, room] = [shown.length > 40 ? [40, 26] : [140, 70], [width, height]];
     const axes = [0, 1].map((axis) => {
       const values = shown.map((place) => place[axis]);
       const [least, most] = [Math.min(...values), Math.max(...values)];
