@@ -97,5 +97,5 @@ class NodeThread:
             log.info("Area %s is running; its API and page are at %s", self._config.area, api.url)
             self._ask_for_reload = lambda: asyncio.run_coroutine_threadsafe(reloader.attempt(), loop)
             # So that the first large graph does not stall the loop, yet start-up does not pay for it.
-            loop.call_later(_WARM_UP_TIME, loop.run_in_executor, None, importlib.import_module, _LARGE_GRAPHS)
+            loop.call_later(_WARM_UP_TIME, lambda: loop.run_in_executor(None, __import__, _LARGE_GRAPHS))
             await instance.wait()

@@ -125,7 +125,8 @@ class Holds:
 
     def expire(self) -> list[str]:
         """Returns the owners that have not claimed a leg lately, and should be asked."""
-        now, expired, silent = self._now(), [], {}
+        now, expired = self._now(), []
+        silent: dict[str, None] = {}
         for leg, hold in self.holds.items():
             age = now - self._claimed_at.get(leg, self._booked_at[leg])
             if age > (_CLAIMED_LIFE if leg in self._claimed_at else _UNCLAIMED_LIFE):

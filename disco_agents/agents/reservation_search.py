@@ -91,7 +91,8 @@ class Search:
                         total.rank(goals[0], offer.remaining),
                         Step(entry, offer, surveys[entry].label),
                     )
-                    for beyond in [PortId(*peer) for peer in offer.peers] or [None]:
+                    peers: list[PortId | None] = [PortId(*peer) for peer in offer.peers]
+                    for beyond in peers or [None]:
                         heapq.heappush(queue, (rank, next(order), beyond, total, (*steps, longer)))
         return None
 

@@ -84,7 +84,8 @@ class Bindings:
                 self.worker.spawn(self._repeat(trigger.period, method))
             case "change", [] | [_] if trigger.records:
                 handler = method if parameters else lambda _: method()
-                getattr(self.agent, trigger.records.kind)._listen(self.worker.merging({}, handler))
+                declared: Any = trigger.records  # To mypy, reading this field runs its descriptor.
+                getattr(self.agent, declared.kind)._listen(self.worker.merging({}, handler))
             case "route", _:
                 self.routes.append((trigger, method))
             case _:

@@ -26,7 +26,7 @@ class Trust:
         if signing := config.signing:
             from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-            self._key = signing.key_file and read_private_key(signing.key_file)
+            self._key = read_private_key(signing.key_file) if signing.key_file else None
             self._keys = {
                 name: Ed25519PublicKey.from_public_bytes(base64.b64decode(area.key)) if area.key else None
                 for name, area in signing.areas.items()

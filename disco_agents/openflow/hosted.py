@@ -63,7 +63,7 @@ class HostedSwitches:
             *(f"Switch {dpid} is not connected. Check it and its control channel." for dpid in self._away),
             *self.discovery.problems(),
             *self._sightings.damping.problems(),
-            *filter(None, [self._events and self._events.problem]),
+            *filter(None, [self._events.problem if self._events else None]),
         ]
 
     def views(self) -> list[SwitchView]:

@@ -106,7 +106,7 @@ class LaneCompiler:
             peer = port.peers[0] if port and port.kind is PortKind.INTERIOR else None
             peer = peer if peer and peer.switch == following else None
             label = network.switches[goal].label if goal in network.switches else 0
-            choices = []
+            choices: list[Choice] = []
             if peer and following == goal and not exit_port:
                 choices += Leg(label=label, hops=(number, 0, 0, 0)).choices(RED)
             elif peer:

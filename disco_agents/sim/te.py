@@ -143,7 +143,7 @@ class Replay:
                 engineer.outlook(request) if isinstance(request, Enquiry) else finish(engineer.obey(request))
             )
 
-    def run(self, note: Callable[[dict[str, Any]], None] = lambda _: None) -> Iterator[tuple[float, int]]:
+    def run(self, note: Callable[[dict[str, Any]], object] = lambda _: None) -> Iterator[tuple[float, int]]:
         """Yields each matrix's loss and moves. `note` gets the lines of the schedule."""
         note({"matrix": 0, "period": 0, "paths": [self._named(pair) for pair in range(len(self.paths))]})
         for matrix, rates in enumerate(self._workload.matrices):

@@ -62,7 +62,8 @@ class Peers:
                 rate = float(rates[pair])
                 if any(room[link] < rate for link in paths[pair]):
                     weights = np.where(np.array(room) < rate, np.inf, self._cost).tolist()
-                    found = cheapest_path(self._adjacency, weights, Choices(*self._pairs[pair], {}))
+                    source, goal = self._pairs[pair]
+                    found = cheapest_path(self._adjacency, weights, Choices(source, goal, {}))
                     paths[pair] = found or paths[pair]
                 for link in paths[pair]:
                     room[link] -= rate
