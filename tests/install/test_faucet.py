@@ -151,17 +151,18 @@ def faucet(programs):
 
 
 def places(lab, area):
-    return {ip: (at["area"], at["switch"], at["port"]) for at in lab.show(area, "hosts") for ip in at["ips"]}
+    hosts = lab.show(area, "hosts")
+    return {key: (at["area"], at["switch"], at["port"]) for at in hosts for key in (at["mac"], *at["ips"])}
 
 
-def wait_known(lab, *hosts):
+def wait_known(lab, address_of):
     switches = {switch.name: switch for switch in lab.topology.switches}
 
     def known():
-        for host in hosts:
+        for host in lab.hosts:
             switch = switches[lab.hosts[host].at]
             place = switch.area, switch.dpid, lab.port(switch.name, host).port
-            assert [places(lab, area).get(lab.ip(host)) for area in "af"] == [place, place], host
+            assert [places(lab, area).get(address_of(host)) for area in "af"] == [place, place], host
         return True
 
     wait_until(known, what="both areas to know where the hosts are")
@@ -182,7 +183,7 @@ def test_the_areas_are_neighbours_that_know_each_others_hosts_and_pass_traffic(f
     for area, other in ("af", "fa"):
         views = wait_until(lambda area=area: [v for v in lab.show(area, "neighbours") if v["state"] == "up"])
         assert [(view["area"], view["links"]) for view in views] == [(other, 2)]
-    wait_known(lab, *lab.hosts)
+    wait_known(lab, lab.ip)
     assert all(host["vlans"] == [] for host in lab.show("a", "hosts"))
     lab.wait_connected(size=FULL)
     lab.wait_connected(ipv6=True)
@@ -242,4 +243,4 @@ def test_an_event_socket_that_drops_or_is_taken_is_retried_and_the_gap_is_notice
     wait_until(lambda: problems(lab, "f") == "", what="the socket to be ours again")
     lab.wait_connected([lab.add_host("third", "f2").name, "hf1"])
     wait_until(lambda: counter(lab, "f", "faucet_event_gaps") > gaps, what="the gap to be noticed")
-    wait_known(lab, *lab.hosts)
+    wait_known(lab, lab.mac)  # Faucet tells only of a host's first frame, which may hold no address.

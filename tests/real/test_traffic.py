@@ -4,6 +4,7 @@ import struct
 import sys
 from ipaddress import IPv4Address
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 from os_ken.lib.packet import lldp
@@ -142,7 +143,8 @@ def test_a_probe_is_short_valid_lldp_without_credentials(lab):
     assert "guest:guest@" in config["messenger"]["url"]
     assert b"guest" not in frame.data
     assert config["secret"].encode() not in frame.data
-    assert "{}:{}".format(*mlldp.decode(frame.data, config["secret"].encode()).broker) == lab.broker().address
+    url = urlsplit(config["messenger"]["url"])
+    assert mlldp.decode(frame.data, config["secret"].encode()).broker == (url.hostname, url.port)
 
 
 def test_bad_probes_from_a_host_change_nothing(lab):
