@@ -4,7 +4,10 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test faults lint schemas lab-packages
+# Labs start many Python processes, and each would compile every module again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test bench faults lint schemas lab-packages
 .NOTPARALLEL:
 
 demo: lab-packages $(VENV)/.product
@@ -13,6 +16,11 @@ demo: lab-packages $(VENV)/.product
 test: lab-packages $(VENV)/.tools
 	@scripts/install-packages test
 	$(if $(ARGS),$(BIN)/pytest $(ARGS),scripts/run-tests $(BIN)/pytest)
+
+bench: lab-packages $(VENV)/.tools
+	for name in start failover takeover reservations engineering show cover; do \
+		$(BIN)/python -m benchmarks.$$name || exit; \
+	done
 
 faults: $(VENV)/.product
 	$(BIN)/disco sim faults --seed 1000 --count 2000 $(ARGS)

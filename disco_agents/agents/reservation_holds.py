@@ -213,7 +213,8 @@ class Holds:
         texts = {
             leg: hold.model_dump_json() if (hold := self.holds.get(leg)) else None for leg in self._unsaved
         }
-        self._network.store.write({(KIND, leg): text for leg, text in texts.items()})
+        # The owner books again what a power cut takes, so only its own record waits for the disk.
+        self._network.store.write({(KIND, leg): text for leg, text in texts.items()}, soft=True)
         self._unsaved = {}
 
     def _lay(self, name: str) -> None:

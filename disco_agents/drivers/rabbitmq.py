@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from yarl import URL
 
-from disco_agents.drivers.rabbitmq_federation import Federation
 from disco_agents.drivers.rabbitmq_health import Health
 from disco_agents.drivers.rabbitmq_session import Session
 from disco_agents.messenger.driver import BusError, Driver, Peer
@@ -34,6 +33,9 @@ class RabbitMQDriver(Driver):
         )
         self._federation = None
         if settings := config.messenger.federation:
+            # Its HTTP client is slow to import.
+            from disco_agents.drivers.rabbitmq_federation import Federation
+
             self._federation = Federation(config, settings, url, self._health, lambda: self._ready())
 
     async def start(self, receive: Callable[[str, bytes], None], ready: Callable[[], None]) -> None:

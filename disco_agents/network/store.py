@@ -60,11 +60,11 @@ class Store:
         """None deletes. Returns when the change is on disk, or raises StoreError with nothing changed."""
         self.write({(kind, key): None if value is None else value.model_dump_json()})
 
-    def write(self, changes: Mapping[tuple[str, str], str | None]) -> None:
-        """All of the changes or none."""
+    def write(self, changes: Mapping[tuple[str, str], str | None], soft: bool = False) -> None:
+        """All of the changes or none. `soft` ones outlive a crash, but do not wait to outlive a power cut."""
         news = {at: text for at, text in changes.items() if self._values.get(at[0], {}).get(at[1]) != text}
         if news and self.path:
-            with self._transaction(self.path) as database:
+            with self._transaction(self.path, soft) as database:
                 for (kind, key), text in news.items():
                     if text is None:
                         database.execute("DELETE FROM records WHERE kind = ? AND key = ?", (kind, key))
@@ -79,14 +79,15 @@ class Store:
                 listener(kind, key, text)
 
     @contextmanager
-    def _transaction(self, path: Path) -> Iterator[sqlite3.Connection]:
+    def _transaction(self, path: Path, soft: bool) -> Iterator[sqlite3.Connection]:
         try:
             if self._database is None:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 self._database = sqlite3.connect(path, timeout=1)
                 if self._database.execute("PRAGMA user_version").fetchone() == (0,):
                     self._database.executescript(_SCHEMA)
-                self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+                self._database.execute("PRAGMA journal_mode = WAL")
+            self._database.execute(f"PRAGMA synchronous = {'NORMAL' if soft else 'FULL'}")
             with self._database:
                 yield self._database
         except (sqlite3.Error, OSError) as error:

@@ -15,7 +15,7 @@ for entry in importlib.metadata.distribution("disco-agents").entry_points:
 print(disco_agents.__file__)
 """
 
-pytestmark = pytest.mark.timeout(600)
+pytestmark = [pytest.mark.real, pytest.mark.timeout(600)]
 
 
 @pytest.fixture(scope="module", params=["wheel", "git"])
@@ -41,7 +41,6 @@ def test_every_entry_point_loads_from_the_installation(home):
     assert "driver: rabbitmq" in run(home / "venv/bin/disco", "check", "node.yaml", cwd=home)
 
 
-@pytest.mark.real
 def test_three_areas_become_one_network(home):
     """`lab run` fails on any expectation that the file's steps do not meet."""
     lab = shutil.copy(ROOT / "examples/three-areas.yaml", home)
