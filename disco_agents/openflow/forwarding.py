@@ -165,6 +165,9 @@ class Forwarding:
                 self._dirty_topology = True
             case PathsChanged():
                 self._dirty_paths = True
+                for compiled in self._switches.values():
+                    if compiled.role:
+                        compiled.sections.drop_spares()
             case AnchorChanged(name):
                 self._forget_plans(name)
                 for mac in self._at_anchor.get(name, ()):
@@ -327,6 +330,9 @@ class Forwarding:
         compiled = self._switches.get(dpid)
         if not compiled or not (role := compiled.role):
             return
+        for needed in () if self._dirty_paths else compiled.sections.needs.get(mac, ()):
+            if isinstance(needed, Way):  # So that a host that leaves or moves costs one rule here.
+                compiled.sections.keep_spare(needed)
         host, plan = self._hosts.get(mac, (None, None))
         if not (host and plan and plan.route and dpid in plan.ways):
             compiled.sections.set(mac, *compiled.inherited.get(mac, ((), ())))

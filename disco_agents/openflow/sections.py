@@ -11,6 +11,7 @@ from disco_agents.openflow.rules import IN_PORT, Cause, Failover, Meter, Output,
 
 FLOODING = 0
 """Stands for the port of a rule that floods."""
+_MOST_SPARES = 4
 
 
 class Shared(Hashable, Protocol):
@@ -24,6 +25,7 @@ class Sections:
         self._reconciler, self._dpid = reconciler, dpid
         self.needs: dict[Hashable, tuple[Shared, ...]] = {}
         self._users: Counter[Shared] = Counter()
+        self._spares: list[Shared] = []
         self._limits: dict[int, Meter] = {}
         self._limited: dict[Hashable, list[tuple[Rule, int | None]]] = {}
 
@@ -34,11 +36,24 @@ class Sections:
         if rules:
             self.needs[owner] = needs
         self.put(owner, rules, limited=owner is None)
-        for shared in needs:
+        self._count(needs, before or ())
+
+    def keep_spare(self, shared: Shared) -> None:
+        """Leaves the last few in place when their owners go. A switch is slow to remove and make groups."""
+        if shared not in self._spares:
+            self._spares.append(shared)
+            self._count([shared], [self._spares.pop(0)] if len(self._spares) > _MOST_SPARES else ())
+
+    def drop_spares(self) -> None:
+        spares, self._spares = self._spares, []
+        self._count((), spares)
+
+    def _count(self, taken: Iterable[Shared], given_up: Iterable[Shared]) -> None:
+        for shared in taken:
             self._users[shared] += 1
             if self._users[shared] == 1:
                 self.put(shared, list(shared.rules()), limited=True)
-        for shared in before or ():
+        for shared in given_up:
             self._users[shared] -= 1
             if not self._users[shared]:
                 del self._users[shared]

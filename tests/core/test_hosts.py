@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from disco_agents.openflow.pipeline import Table
 from disco_agents.schemas.topology import HostSpec
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import (
@@ -174,3 +175,19 @@ async def test_a_host_that_moves_every_second_is_not_damped():
             move(sim, "hC", place, carrier_drops=False)
             await asyncio.sleep(1)
             assert places(sim, "hC") == dict.fromkeys("abc", place)
+
+
+@simulated
+async def test_a_host_that_leaves_and_returns_costs_other_areas_no_group():
+    async with Simulation(triangle(hosts="CF")) as sim:
+        switch = sim.switches["B"]
+        before, writes = set(switch.tables), switch.writes
+        cable = sim.hosts["hF"].nic.cable
+        cable.cut()
+        await sim.converge()
+        gone = before - set(switch.tables)
+        assert {rule.table for rule in gone} == {Table.REVERSE_PATH, Table.ROUTE}
+        cable.repair()
+        sim.hosts["hF"].announce()
+        await sim.converge()
+        assert switch.writes - writes == 2 * len(gone)
