@@ -29,6 +29,7 @@ steps:
   - say: Every host reaches every other, first with address resolution, then with full-size frames
   - ping: all
   - ping: {size: full}
+  - tcp: {flows: [[h3, h9]], duration: 1s}
 
   - say: A link between two domains is cut, and then a controller is killed, while h3 pings h6
   - run: {at: a, command: disco trace h3 h6}
