@@ -35,6 +35,9 @@ steps:
           events: {takeover: a}
         - name: a link falls silent
           do: [{heal: a}, {wait: 3s}, {cut: {between: [a2, b1], silently: true}}, {ping: all}]
-        - name: all come back
-          do: [{repair: [a2, b1]}, {thaw: b}, {start: a}, {start: b}, {ping: all}, {wait: 2s}]
+        - name: b's first leader wakes
+          do: [{repair: [a2, b1]}, {thaw: b}]
           events: {takeover: b}
+        - name: the standbys come back
+          do: [{start: a}, {start: b}, {ping: all}, {wait: 2s}]
+          events: {join: [a, b]}

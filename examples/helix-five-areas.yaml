@@ -44,6 +44,9 @@ steps:
           do: [{kill: a2}]
           events: {reroute: [a1, a3]}
           max_lost: 0
-        - name: all come back
-          do: [{start: a2}, {start: a1}, {start: a3}, {start: a2}, {wait: 2s}]
-          events: {takeover: a2, join: [a1, a3]}
+        - name: the area comes back
+          do: [{start: a2}]
+          events: {takeover: a2}
+        - name: the standbys come back
+          do: [{start: a1}, {start: a2}, {start: a3}, {wait: 2s}]
+          events: {join: [a1, a2, a3]}
