@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 STOP_TIMEOUT = 1.2
 _ELECTION_TIMEOUT = 1.0
+_POLLS_FOR_FORWARDING = 8
 _WARM_UP_TIME = 5.0
 _LARGE_GRAPHS = "scipy.sparse.csgraph"
 
@@ -81,9 +82,13 @@ class NodeThread:
             instance.node_replaced = relay.attach
             relay.attach(instance.node)
 
-            # The web framework is slow to import, and forwarding must not wait for it.
-            importing = asyncio.to_thread(importlib.import_module, "disco_agents.api.server")
-            server, _ = await asyncio.gather(importing, instance.settled(_ELECTION_TIMEOUT))
+            # The web framework is slow to import, and forwarding must not compete with it for the core.
+            await instance.settled(_ELECTION_TIMEOUT)
+            for _ in range(_POLLS_FOR_FORWARDING):
+                if instance.node.switches is None or instance.node.network.hosts:
+                    break
+                await asyncio.sleep(0.1)
+            server = await asyncio.to_thread(importlib.import_module, "disco_agents.api.server")
             reloader = Reloader(os.environ.get("DISCO_CONFIG", ""), instance)
             api = reloader.api = server.ApiServer(instance.node, reloader.reload)
 
