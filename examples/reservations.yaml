@@ -27,7 +27,11 @@ steps:
 
   - say: The cheapest way to far is slow, so a latency bound takes the longer one
   - ping: {hosts: [h1, far], min_time: 60ms}
-  - run: {at: b, command: disco reserve add h1 far --bandwidth 1M --max-latency 20ms --two-way, prints: "by a, b, c"}
+  - run:
+      at: b
+      command: disco reserve add h1 far --bandwidth 1M --max-latency 20ms --two-way
+      prints: "by a, b, c"
+      within: 20s   # The measured latency still has the flood's queue in it for a few seconds.
   - ping: {hosts: [h1, far], max_time: 40ms}
 
   - say: With a reservation, the stream loses nothing

@@ -187,6 +187,9 @@ class Player:
         return "all streams have ended"
 
     def _run(self, step: steps.Run) -> str:
+        return _retry(lambda: self._run_once(step), step.within)
+
+    def _run_once(self, step: steps.Run) -> str:
         namespace, environment = self._lab.place(step.at)
         argv = ["sh", "-c", f"exec 2>&1; {self._lab.with_addresses(step.command)}"]
         result = self._lab.sandbox.run(argv, namespace, env=environment, timeout=step.timeout, check=False)

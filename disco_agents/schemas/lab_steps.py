@@ -201,6 +201,7 @@ class Run(Entry):
     status: Integer = 0
     prints: str = ""
     timeout: Period = 60
+    within: Seconds = 0
 
 
 class OnLink(Entry):
