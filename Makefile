@@ -15,7 +15,8 @@ demo: lab-packages $(VENV)/.product
 
 test: lab-packages $(VENV)/.tools
 	@scripts/install-packages test
-	$(if $(ARGS),$(BIN)/pytest $(ARGS),scripts/run-tests $(BIN)/pytest)
+	$(BIN)/pytest $(or $(ARGS),-m 'not real')
+	$(if $(ARGS),,$(BIN)/pytest -m real)
 
 bench: lab-packages $(VENV)/.tools
 	for name in start failover takeover reservations engineering show cover; do \

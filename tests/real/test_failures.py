@@ -135,8 +135,8 @@ def test_a_drain_loses_no_ping(lab):
             assert lab.ping("ha2", "hb1", size=777)
         return any(len(frame.data) > 777 for frame in seen.frames())
 
+    wait_until(crosses, what="the traffic to use the link")
     pings = [*conversations(lab), lab.keep_pinging("ha2", "hb1", interval=0.002)]
-    assert crosses()
     lab.disco("a", "drain", "link", 2, port.port)
     wait_until(lambda: not crosses(), what="the traffic to leave the link")
     wait_protected(lab)
