@@ -218,7 +218,7 @@ def test_the_other_link_takes_over(faucet):
     lab.repair("a1", "f1")
     wait_until(lambda: len(lab.show("a", "links")) == 3, what="the link")
     lab.wait_connected()
-    wait_until(lambda: assert_broadcasts_arrive_once(lab, ["ha1", "hf2"]) is None)
+    assert_broadcasts_arrive_once(lab, ["ha1", "hf2"])
 
 
 def test_an_event_socket_that_drops_or_is_taken_is_retried_and_the_gap_is_noticed(faucet):

@@ -85,4 +85,4 @@ def test_an_orphaned_area_is_adopted_and_handed_back(lab):
     in_charge(lab.controller("b"), 2)
     assert in_charge(lab.controller("a"), 1)["adopted"] == []
     lab.wait_connected()
-    wait_until(lambda: assert_broadcasts_arrive_once(lab) is None, 10, "broadcast")
+    assert_broadcasts_arrive_once(lab)

@@ -130,7 +130,7 @@ def test_a_lab_takes_commands_and_ctrl_c_leaves_nothing(tmp_path):
     with lab_up(tmp_path) as (process, output):
         process.stdin.write("h9 ping h1\nh1 ping -c1 -w20 h2\na show neighbours --json\nh1 sleep 600\n")
         wait_until(lambda: '"state": "up"' in output(), 120)
-        assert "1 received" in output() and "Start with a host" in output()
+        assert "bytes from 10.0.0.2" in output() and "Start with a host" in output()
         execute = [*DISCO, "lab", "exec", "--lab", re.search(r"Lab (\S+) is up", output())[1]]
         assert "10.0.0.2/8" in run(*execute, "h2", "--", "ip", "-4", "address").stdout
         assert run(*execute, "b", "--", "sh", "-c", "echo $DISCO_API; exit 7").returncode == 7

@@ -2,6 +2,9 @@
 
 import time
 from contextlib import contextmanager
+from functools import partial
+
+import pytest
 
 from disco_agents.lab.testbed import Lab
 from disco_agents.lab.waiting import wait_until
@@ -84,8 +87,17 @@ def wait_links_are_cables(lab, without=()):
 
 
 def assert_broadcasts_arrive_once(lab, senders=None):
+    """That is promised at rest, which may be a moment away. But a frame must never circle."""
+
+    def arrives_once(sender):
+        copies = lab.broadcast(sender)
+        if max(copies.values()) > len(lab.network.panel.cables):
+            pytest.fail(f"A broadcast from {sender} circled: {copies}")
+        assert copies == {host: int(host != sender) for host in lab.hosts}
+        return True
+
     for sender in senders or lab.hosts:
-        assert lab.broadcast(sender) == {host: int(host != sender) for host in lab.hosts}, sender
+        wait_until(partial(arrives_once, sender), 10, f"one copy of a broadcast from {sender} at each host")
 
 
 def counter(lab, area, name):
