@@ -28,15 +28,19 @@ if TYPE_CHECKING:
         TopologyChanged,
     )
     from disco_agents.network.quality import ThresholdCleared, ThresholdRaised
+    from disco_agents.schemas.config import Config
+    from disco_agents.schemas.doctor import Finding
     from disco_agents.schemas.drops import Drop
 
 __all__ = [
     "Agent",
     "BusError",
+    "Config",
     "Driver",
     "Drop",
     "Event",
     "EventsLost",
+    "Finding",
     "HostAppeared",
     "HostGone",
     "HostMoved",

@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from disco_agents.api.errors import failure
-from disco_agents.schemas.config import ApiConfig
+from disco_agents.schemas.config_api import ApiConfig
 from disco_agents.schemas.fields import Address
 
 MAX_BODY = 64 * 1024

@@ -17,7 +17,7 @@ from disco_agents.api.guard import guard
 from disco_agents.api.live import Live, add_live_routes
 from disco_agents.api.metrics import add_metrics_route
 from disco_agents.api.routes import Reload, create_app
-from disco_agents.schemas.config import ApiTls
+from disco_agents.schemas.config_api import ApiTls
 from disco_agents.schemas.fields import Address
 
 if TYPE_CHECKING:

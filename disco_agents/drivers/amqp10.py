@@ -16,7 +16,8 @@ from disco_agents.drivers.rabbitmq_connection import ANSWER_TIMEOUT, address_of,
 from disco_agents.drivers.rabbitmq_health import Health, Trouble
 from disco_agents.drivers.rabbitmq_session import STOP_TIMEOUT
 from disco_agents.messenger.driver import BusError, Driver, Peer
-from disco_agents.schemas.config import BrokerTls, Config
+from disco_agents.schemas.config import Config
+from disco_agents.schemas.config_messenger import BrokerTls
 from disco_agents.schemas.doctor import Finding
 
 if TYPE_CHECKING:

@@ -14,7 +14,8 @@ from aiormq.connection import TCPTransportFactory, TLSTransportFactory, Transpor
 from yarl import URL
 
 from disco_agents.drivers.rabbitmq_health import Trouble
-from disco_agents.schemas.config import Address, BrokerTls, Config
+from disco_agents.schemas.config import Address, Config
+from disco_agents.schemas.config_messenger import BrokerTls
 
 EXCHANGE = "disco"
 QUEUE_MESSAGES = 10_000

@@ -16,7 +16,8 @@ from disco_agents.drivers.rabbitmq_link import POLICY_PRIORITY, UPSTREAMS, Link,
 from disco_agents.drivers.rabbitmq_management import Management
 from disco_agents.drivers.rabbitmq_session import STOP_TIMEOUT
 from disco_agents.messenger.driver import Peer, topic_word
-from disco_agents.schemas.config import Config, FederationConfig, PeerConfig
+from disco_agents.schemas.config import Config
+from disco_agents.schemas.config_messenger import FederationConfig, PeerConfig
 from disco_agents.schemas.fields import parse_address
 
 # Links that an earlier run left keep working this long, which is time to find their peers again.

@@ -8,7 +8,8 @@ from disco_agents.drivers.rabbitmq_connection import Connection
 from disco_agents.drivers.rabbitmq_health import Health, Trouble, silence_libraries
 from disco_agents.drivers.rabbitmq_link import Link, peer_url
 from disco_agents.messenger.driver import link_topic
-from disco_agents.schemas.config import Config, FederationConfig
+from disco_agents.schemas.config import Config
+from disco_agents.schemas.config_messenger import FederationConfig
 
 # A failure that is not tried again within this time no longer matters.
 _FAILURE_LIFE = 10.0

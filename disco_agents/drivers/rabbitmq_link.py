@@ -17,7 +17,8 @@ from yarl import URL
 from disco_agents.drivers.rabbitmq_connection import ANSWER_TIMEOUT, EXCHANGE, vhost_of
 from disco_agents.drivers.rabbitmq_health import Trouble
 from disco_agents.messenger.driver import link_topic, topic_word
-from disco_agents.schemas.config import Address, BrokerTls, FederationConfig, PeerConfig
+from disco_agents.schemas.config import Address
+from disco_agents.schemas.config_messenger import BrokerTls, FederationConfig, PeerConfig
 
 UPSTREAMS = "parameters/federation-upstream"
 POLICY_PRIORITY = 100

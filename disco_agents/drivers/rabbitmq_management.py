@@ -9,7 +9,8 @@ from yarl import URL
 
 from disco_agents.drivers.rabbitmq_connection import ANSWER_TIMEOUT, tls_context, vhost_of
 from disco_agents.drivers.rabbitmq_health import Trouble
-from disco_agents.schemas.config import Address, BrokerTls
+from disco_agents.schemas.config import Address
+from disco_agents.schemas.config_messenger import BrokerTls
 
 PLUGINS = "rabbitmq_management rabbitmq_federation rabbitmq_federation_management"
 _ENABLE = f"On the broker, run: rabbitmq-plugins enable {PLUGINS}"

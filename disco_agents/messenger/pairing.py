@@ -7,7 +7,8 @@ from collections.abc import Iterable, Mapping
 from disco_agents.messenger.driver import Driver, Peer
 from disco_agents.messenger.neighbours import Neighbour
 from disco_agents.schemas.bus import Hello
-from disco_agents.schemas.config import Config, FederationConfig
+from disco_agents.schemas.config import Config
+from disco_agents.schemas.config_messenger import FederationConfig
 
 GRACE = 10.0
 """A pairing outlives the need for it by this long, so that a flapping cable does not rebuild it."""

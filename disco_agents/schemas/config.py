@@ -3,17 +3,13 @@
 import logging
 import re
 import socket
-from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import unquote, urlsplit
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     SecretStr,
     ValidationInfo,
@@ -22,6 +18,9 @@ from pydantic import (
     model_validator,
 )
 
+from disco_agents.schemas.config_api import ApiConfig
+from disco_agents.schemas.config_messenger import MessengerConfig
+from disco_agents.schemas.config_section import Section, installed
 from disco_agents.schemas.fields import (
     MASK,
     Address,
@@ -29,10 +28,7 @@ from disco_agents.schemas.fields import (
     HostAndPort,
     LocalPath,
     Name,
-    Network,
     ReadableFile,
-    SecretUrl,
-    check_url,
 )
 from disco_agents.schemas.plugins import check_pattern, parse_settings, settings_model
 from disco_agents.schemas.signing import MISSING_LIBRARY, check_public_key, public_text, read_private_key
@@ -45,21 +41,9 @@ __all__ = ["Address", "Config", "ConfigError", "load_config"]
 
 log = logging.getLogger(__name__)
 
-_LOCAL_BROKER = "amqp://guest:guest@127.0.0.1:5672/"
 _SHORT_SECRET = 8
 _SHORT_TOKEN = 16
 _LAST_PORT = 0xFFFFFF00
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _empty_means_left_out(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            return data
-        return {key: value for key, value in data.items() if value is not None or key not in cls.model_fields}
 
 
 class OpenFlowTls(Section):
@@ -79,143 +63,6 @@ class OpenFlowConfig(Section):
     def _ports_differ(self) -> Self:
         if self.adopt and self.adopt.port in (0, self.listen.port):
             raise InvalidKey("this needs a port of its own. Choose another", "adopt")
-        return self
-
-
-class BrokerTls(Section):
-    ca: ReadableFile | None = None
-    cert: ReadableFile | None = None
-    key: ReadableFile | None = None
-
-    @model_validator(mode="after")
-    def _key_has_certificate(self) -> Self:
-        if self.key and not self.cert:
-            raise InvalidKey("a key needs its certificate. Add `cert:`", "key")
-        return self
-
-
-class PeerConfig(Section):
-    address: HostAndPort | None = None
-    username: str | None = None
-    password: SecretStr | None = None
-
-
-class FederationConfig(Section):
-    management: SecretUrl
-    advertise: HostAndPort
-    username: str | None = None
-    """With `password`, the login at peers' brokers. None stands for that of the messenger's URL."""
-    password: SecretStr | None = None
-    tls: bool = False
-    allow: tuple[Network, ...] = ()
-    """Empty allows every address."""
-    peers: dict[AreaName, PeerConfig] = {}
-
-    @property
-    def uses_tls(self) -> bool:
-        return self.tls or self.management.get_secret_value().lower().startswith("https:")
-
-    @field_validator("management")
-    @classmethod
-    def _is_http(cls, url: SecretStr) -> SecretStr:
-        return check_url(url, "http", "https")
-
-    @field_validator("advertise")
-    @classmethod
-    def _is_reachable(cls, address: Address) -> Address:
-        if address.host in ("0.0.0.0", "::") or address.port == 0:
-            raise ValueError("other brokers cannot connect to this. Give the address that they should use")
-        return address
-
-
-def _scheme_and_vhost(url: SecretStr) -> tuple[str, str]:
-    parts = urlsplit(url.get_secret_value())
-    return parts.scheme, unquote(parts.path[1:]) or "/"
-
-
-class MessengerConfig(Section):
-    driver: Name = "rabbitmq"
-    url: SecretUrl | None = Field(default=None, validate_default=True)
-    fallback_urls: tuple[SecretUrl, ...] = ()
-    """Other nodes of the same cluster."""
-    tls: BrokerTls | None = None
-    federation: FederationConfig | None = None
-
-    @field_validator("driver")
-    @classmethod
-    def _is_installed(cls, driver: str, info: ValidationInfo) -> str:
-        if info.context and driver not in (drivers := _installed("drivers")):
-            raise ValueError(f"no driver `{driver}` is installed. {did_you_mean(driver, drivers)}")
-        return driver
-
-    @field_validator("url")
-    @classmethod
-    def _suits_driver(cls, url: SecretStr | None, info: ValidationInfo) -> SecretStr | None:
-        if info.data.get("driver") not in ("rabbitmq", "amqp10"):
-            return url
-        return check_url(SecretStr(_LOCAL_BROKER) if url is None else url, "amqp", "amqps")
-
-    @field_validator("fallback_urls")
-    @classmethod
-    def _are_like_url(cls, urls: tuple[SecretStr, ...], info: ValidationInfo) -> tuple[SecretStr, ...]:
-        if urls and info.data.get("driver") != "rabbitmq":
-            raise ValueError("only the rabbitmq driver uses these. Remove them")
-        first = info.data.get("url")
-        for index, url in enumerate(urls):
-            check_url(url, "amqp", "amqps")
-            if first and _scheme_and_vhost(url) != _scheme_and_vhost(first):
-                raise InvalidKey("its scheme or virtual host is not that of `url`. Make them equal", index)
-        return urls
-
-    @model_validator(mode="after")
-    def _can_federate(self) -> Self:
-        if self.federation and self.driver == "amqp10":
-            raise InvalidKey("the amqp10 driver needs one shared broker. Remove this", "federation")
-        return self
-
-    @model_validator(mode="after")
-    def _tls_is_used(self) -> Self:
-        is_plain = self.url and self.url.get_secret_value().lower().startswith("amqp:")
-        if self.tls and is_plain and not (self.federation and self.federation.uses_tls):
-            raise InvalidKey("the URL asks for no encryption. Use amqps:// there, or remove `tls`", "tls")
-        return self
-
-
-class ApiTls(Section):
-    cert: ReadableFile
-    key: ReadableFile
-
-
-class ApiConfig(Section):
-    listen: HostAndPort = Address("127.0.0.1", 8080)
-    tls: ApiTls | None = None
-    token_file: ReadableFile | None = None
-    token: SecretStr | None = Field(default=None, validate_default=True)
-    read_token_file: ReadableFile | None = None
-    read_token: SecretStr | None = Field(default=None, validate_default=True)
-
-    @property
-    def has_tokens(self) -> bool:
-        return bool(self.token or self.read_token)
-
-    @field_validator("token", "read_token")
-    @classmethod
-    def _from_one_source(cls, token: SecretStr | None, info: ValidationInfo) -> SecretStr | None:
-        if file := info.data.get(f"{info.field_name}_file"):
-            if token is not None:
-                raise ValueError(f"`{info.field_name}_file` is set too. Keep one of them")
-            token = SecretStr(read_text(file).strip())
-        if token is not None and not re.fullmatch(r"[!-~]{1,1024}", token.get_secret_value()):
-            raise ValueError("not a token. Use ASCII without spaces, as from `openssl rand -hex 16`")
-        return token
-
-    @model_validator(mode="after")
-    def _is_guarded(self) -> Self:
-        if not self.listen.is_loopback and not self.has_tokens:
-            problem = "other machines can reach this address, so it needs a token"
-            raise InvalidKey(f"{problem}. Add `token:` or `read_token:`, or use 127.0.0.1", "listen")
-        if self.token and self.token == self.read_token:
-            raise InvalidKey("this is the same as `token`. Choose another", "read_token")
         return self
 
 
@@ -251,7 +98,7 @@ _Patterns = tuple[Annotated[str, AfterValidator(check_pattern)], ...]
 
 
 class PluginConfig(Section):
-    settings: dict[str, Any] = {}
+    settings: dict[str, Any] = Field(default_factory=dict)
     publish: _Patterns | None = None
     """None allows every topic."""
     subscribe: _Patterns | None = None
@@ -308,7 +155,7 @@ class Config(Section):
     log: LogConfig = LogConfig()
     agents: tuple[Name, ...] | None = None
     """None stands for every built-in agent."""
-    plugins: dict[Name, Annotated[PluginConfig, _EmptyIsDefault]] = {}
+    plugins: dict[Name, Annotated[PluginConfig, _EmptyIsDefault]] = Field(default_factory=dict)
     """These agents run too."""
     signing: SigningConfig | None = None
     ports: tuple[PortConfig, ...] = ()
@@ -344,7 +191,7 @@ class Config(Section):
     @field_validator("agents")
     @classmethod
     def _are_known(cls, agents: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
-        known = _installed("agents") if info.context else set(agents)
+        known = installed("agents") if info.context else set(agents)
         for index, name in enumerate(agents):
             if name not in known:
                 raise InvalidKey(f"no agent `{name}` is installed. {did_you_mean(name, known)}", index)
@@ -356,7 +203,7 @@ class Config(Section):
     @classmethod
     def _suit_agents(cls, plugins: dict[str, PluginConfig], info: ValidationInfo) -> dict[str, PluginConfig]:
         for name, plugin in plugins.items() if info.context else ():
-            if name not in (known := _installed("agents")):
+            if name not in (known := installed("agents")):
                 raise InvalidKey(f"no agent `{name}` is installed. {did_you_mean(name, known)}", name)
             try:
                 if model := settings_model(name):
@@ -423,7 +270,3 @@ def doubts(config: Config) -> list[str]:
     if not config.api.listen.is_loopback and not config.api.tls:
         found.append("api.listen: tokens cross the network unencrypted. Add `api.tls`.")
     return found
-
-
-def _installed(kind: str) -> set[str]:
-    return set(entry_points(group=f"disco_agents.{kind}").names)

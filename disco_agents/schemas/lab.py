@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, field_validator, model_validator
 from pydantic_core import ErrorDetails
 
-from disco_agents.schemas.config import Config, Section
+from disco_agents.schemas.config import Config
+from disco_agents.schemas.config_section import Section
 from disco_agents.schemas.fields import AreaName, Name
 from disco_agents.schemas.lab_steps import Delay, Entry, Events, Kind, OnLink, Pair, Ping, Step
 from disco_agents.schemas.topology import AreaSpec, HostSpec, LinkSpec, SwitchSpec, Topology

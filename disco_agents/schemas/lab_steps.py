@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, PlainValidator, model_validator
 
 from disco_agents.schemas import api, engineering
-from disco_agents.schemas.config import Section
+from disco_agents.schemas.config_section import Section
 from disco_agents.schemas.counters import COUNTERS, LINK_BYTES
 from disco_agents.schemas.reservations import ReservationView
 from disco_agents.schemas.units import Duration, Integer, Rate
