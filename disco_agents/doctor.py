@@ -86,7 +86,7 @@ async def _check_switch(datapath: Datapath, config: Config) -> Finding:
         if not features.failover:
             detail += "; no fast-failover groups, so only the controller repairs a failure here"
         if not features.meters:
-            detail += "; no meters, so reservations are not enforced here"
+            detail += "; no meters, so neither reservations nor the packet-in rate are enforced here"
     return Finding(check=check, ok=True, detail=detail)
 
 

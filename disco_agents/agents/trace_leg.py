@@ -134,7 +134,7 @@ def _whereto(network: Network, port: Port, frame: bytes) -> str:
 
 def _why_it_ends(outcome: Outcome) -> str:
     if outcome.outputs:
-        rule = outcome.hits[-1]
+        rule = next(rule for rule in reversed(outcome.hits) if rule.cookie == outcome.outputs[-1].cookie)
         if cause_of(rule.cookie) is Cause.LOOKUP:
             return "no route is installed, so it would go to the controller, which looks for one"
         return f"it would go to the controller, by {_name(rule)}"

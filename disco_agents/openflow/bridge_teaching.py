@@ -23,8 +23,8 @@ _BURST, _PAUSE = 50, 0.01
 
 
 def lesson(mac: str) -> bytes:
-    """Bridges flood it, and controllers ignore it as the reflection of an echo that they never sent."""
-    return (probes.REFLECTED_ADDRESS + frames.mac_bytes(mac) + PROBE_TYPE.to_bytes(2)).ljust(60, b"\0")
+    """Bridges flood it, and our switches drop it."""
+    return (probes.LESSON_ADDRESS + frames.mac_bytes(mac) + PROBE_TYPE.to_bytes(2)).ljust(60, b"\0")
 
 
 class BridgeTeaching:

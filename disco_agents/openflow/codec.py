@@ -29,6 +29,7 @@ from disco_agents.openflow.rules import (
     Rule,
     RuleKey,
     SetField,
+    reason_of,
 )
 
 MALFORMED = (struct.error, ValueError, OverflowError)
@@ -56,6 +57,7 @@ _METADATA = struct.Struct("!4xQQ")
 _OUTPUT = struct.Struct("!IH6x")
 _BUCKET = struct.Struct("!HHII4x")
 _DROP_BAND = struct.Struct("!HHII4x")
+_METER_STATS_SIZE = 40
 _PORT = struct.Struct("!I12x16sII16xI4x")
 _PORT_STATS = struct.Struct("!I4x8Q40x")
 _UNSUPPORTED_COUNTER = 2**64 - 1
@@ -235,9 +237,11 @@ def meter_id(meter: Meter) -> int:
 
 
 def set_meter(meter: Meter, exists: bool) -> bytes:
-    flags = ofp.OFPMF_KBPS | (ofp.OFPMF_BURST if meter.burst else 0)
+    flags = ofp.OFPMF_PKTPS | ofp.OFPMF_STATS if meter.packets else ofp.OFPMF_KBPS
+    flags |= ofp.OFPMF_BURST if meter.burst else 0
     head = struct.pack("!HHI", ofp.OFPMC_MODIFY if exists else ofp.OFPMC_ADD, flags, meter_id(meter))
-    band = _DROP_BAND.pack(ofp.OFPMBT_DROP, _DROP_BAND.size, meter.rate // 1000, meter.burst // 1000)
+    rate, burst = meter.rate // meter.unit, meter.burst // meter.unit
+    band = _DROP_BAND.pack(ofp.OFPMBT_DROP, _DROP_BAND.size, rate, burst)
     return message(ofp.OFPT_METER_MOD, head + band)
 
 
@@ -271,6 +275,7 @@ COUNTERS_REQUEST = _multipart(ofp.OFPMP_PORT_STATS, struct.pack("!I4x", ofp.OFPP
 DESCRIPTION_REQUEST = _multipart(ofp.OFPMP_DESC)
 GROUPS_REQUEST = _multipart(ofp.OFPMP_GROUP_DESC)
 METERS_REQUEST = _multipart(ofp.OFPMP_METER_CONFIG, struct.pack("!I4x", ofp.OFPM_ALL))
+METER_DROPS_REQUEST = _multipart(ofp.OFPMP_METER, struct.pack("!I4x", ofp.OFPM_ALL))
 GROUP_FEATURES_REQUEST = _multipart(ofp.OFPMP_GROUP_FEATURES)
 METER_FEATURES_REQUEST = _multipart(ofp.OFPMP_METER_FEATURES)
 FEATURES_REQUEST = message(ofp.OFPT_FEATURES_REQUEST)
@@ -346,12 +351,27 @@ def read_meters(part: bytes) -> Iterator[tuple[int, Meter | None]]:
         if number not in METER_IDS:
             continue
         meter = None
-        if len(entry) == 8 + _DROP_BAND.size and not flags & ofp.OFPMF_PKTPS:
+        if len(entry) == 8 + _DROP_BAND.size:
             kind, _, rate, burst = _DROP_BAND.unpack_from(entry, 8)
             if kind == ofp.OFPMBT_DROP:
                 burst = burst if flags & ofp.OFPMF_BURST else 0
-                meter = Meter(METER_IDS.index(number), rate * 1000, burst * 1000)
+                packets = bool(flags & ofp.OFPMF_PKTPS)
+                unit = 1 if packets else 1000
+                meter = Meter(METER_IDS.index(number), rate * unit, burst * unit, packets)
         yield number, meter
+
+
+def read_meter_drops(part: bytes) -> Iterator[tuple[int, int]]:
+    """For each meter of ours, by its `Meter.id`: the frames that its band has dropped."""
+    offset = 0
+    while offset < len(part):
+        number, length = struct.unpack_from("!IH", part, offset)
+        if not _METER_STATS_SIZE <= length <= len(part) - offset:
+            raise ValueError("an entry has a wrong length")
+        dropped = int.from_bytes(part[offset + _METER_STATS_SIZE : offset + length][:8])
+        if number in METER_IDS and dropped != _UNSUPPORTED_COUNTER:
+            yield METER_IDS.index(number), dropped
+        offset += length
 
 
 def offers_failover(group_features: bytes) -> bool:
@@ -359,8 +379,9 @@ def offers_failover(group_features: bytes) -> bool:
 
 
 def offers_meters(meter_features: bytes) -> bool:
-    count, bands = int.from_bytes(meter_features[:4]), int.from_bytes(meter_features[4:8])
-    return bool(count and bands >> ofp.OFPMBT_DROP & 1)
+    count, bands, flags = (int.from_bytes(meter_features[at : at + 4]) for at in (0, 4, 8))
+    needed = ofp.OFPMF_KBPS | ofp.OFPMF_PKTPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
+    return bool(count and bands >> ofp.OFPMBT_DROP & 1 and flags & needed == needed)
 
 
 def _text(raw: bytes) -> str:
@@ -404,10 +425,11 @@ def read_packet_in(body: bytes) -> tuple[int, int, bytes]:
     """The ingress port, the cookie and the frame."""
     (cookie,) = struct.unpack_from("!8xQ", body)
     match, end = _unpack_match(body, 16)
-    in_port = dict(match).get("in_port")
-    if not isinstance(in_port, int):
-        raise ValueError("a packet-in names no port")
-    return in_port, cookie, body[end + 2 :]
+    fields = dict(match)
+    in_port, metadata = fields.get("in_port"), fields.get("metadata", 0)
+    if not isinstance(in_port, int) or not isinstance(metadata, int):
+        raise ValueError("a packet-in names no port, or masks a field")
+    return in_port, reason_of(cookie, metadata), body[end + 2 :]
 
 
 def read_removed(body: bytes) -> RuleKey | None:

@@ -155,6 +155,11 @@ class Connection:
         with self._parsing():
             return dict(codec.read_counters(b"".join(parts)))
 
+    async def read_meter_drops(self) -> dict[int, int]:
+        parts = await self.ask(codec.METER_DROPS_REQUEST, optional=True)
+        with self._parsing():
+            return dict(codec.read_meter_drops(b"".join(parts)))
+
     async def read_features(self) -> SwitchFeatures:
         features, description = (
             await self.ask(codec.FEATURES_REQUEST),

@@ -93,6 +93,9 @@ class Datapath(Protocol):
 
     async def read_counters(self) -> dict[int, PortCounters]: ...
 
+    async def read_meter_drops(self) -> dict[int, int]:
+        """How many frames each meter of ours has dropped, by its id."""
+
     async def read_features(self) -> SwitchFeatures: ...
 
     async def round_trip(self) -> float:

@@ -12,7 +12,7 @@ from disco_agents.network.lanes import LanesChanged
 from disco_agents.network.model import Network
 from disco_agents.network.origin import Origin
 from disco_agents.network.ports import Port, PortKind
-from disco_agents.openflow import failover, host_rules, pipeline
+from disco_agents.openflow import failover, host_rules, pipeline, punts
 from disco_agents.openflow.failover import Hops, Way
 from disco_agents.openflow.lanes import LaneCompiler
 from disco_agents.openflow.protection import Protection
@@ -62,8 +62,9 @@ _Place = tuple[Origin, str, int]
 
 
 class Forwarding:
-    def __init__(self, network: Network, reconciler: Reconciler, budget: int) -> None:
+    def __init__(self, network: Network, reconciler: Reconciler, budget: int, packet_in_rate: int) -> None:
         self._network, self._reconciler, self._budget = network, reconciler, budget
+        self._packet_in_rate = packet_in_rate
         self.protection = Protection(network, reconciler, lambda: self._note(TopologyChanged()))
         self.ways = Ways(network, self.protection)
         self._switches: dict[int, _Compiled] = {}
@@ -245,9 +246,11 @@ class Forwarding:
         for dpid, compiled in self._switches.items():
             if switches[dpid].connected:
                 base = switches[dpid].label, self._ports[dpid], self._tree_ports(dpid)
-                if base != compiled.base:
-                    compiled.base = base
-                    compiled.sections.set(None, pipeline.switch_rules(*base))
+                rate = self._packet_in_rate if switches[dpid].meters else 0
+                if (base, rate) != compiled.base:
+                    compiled.base = base, rate
+                    punting = punts.punt_rules(self._ports[dpid], rate)
+                    compiled.sections.set(None, [*punting, *pipeline.switch_rules(*base)])
                 if rewired:
                     self._compile_labels(dpid, compiled)
 

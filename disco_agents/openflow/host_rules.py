@@ -10,7 +10,6 @@ from disco_agents.openflow.failover import Way
 from disco_agents.openflow.pipeline import (
     ADDRESS_STATEMENTS,
     LAST_LABEL,
-    PUNT,
     UNMARKED,
     WAY_MASK,
     Table,
@@ -71,8 +70,8 @@ def home_rules(host: Host) -> Iterator[Rule]:
 
 def _watch_addresses(port: int, mac: int) -> Iterator[Rule]:
     for fields in ADDRESS_STATEMENTS:
-        stating, onward = match(in_port=port, eth_src=mac, **fields), Table.SEGMENT_IN
-        yield Rule(Table.SOURCE, 3, stating, cookie(Cause.OBSERVE), PUNT, goto=onward, wave=_AFTER_LABELS)
+        stating = match(in_port=port, eth_src=mac, **fields)
+        yield Rule(Table.SOURCE, 3, stating, cookie(Cause.PORT), goto=Table.OBSERVE, wave=_AFTER_LABELS)
 
 
 def border_rules(host: Host, route: Route, borders: Sequence[Port], outlets: Sequence[int]) -> Iterator[Rule]:

@@ -30,9 +30,12 @@ from disco_agents.openflow.rules import (
     Rule,
     RuleKey,
     SetField,
+    reason_of,
 )
 
 TABLES = 254
+NO_COOKIE = 2**64 - 1
+"""Of a frame that a packet-out sends by its own action."""
 _ETHERNET_HEADER = 14
 _SETTABLE = ("vlan_vid", "vlan_pcp", "eth_src", "eth_dst")
 _PREREQUISITES = {
@@ -66,8 +69,8 @@ class Emission(NamedTuple):
     port: int
     """A physical port or CONTROLLER."""
     frame: bytes
-    rule: Rule | None
-    """The rule that sent it, whose cookie a controller gets. None for a packet-out's own action."""
+    cookie: int
+    """As a controller's listener gets it."""
 
 
 @dataclass(slots=True)
@@ -132,7 +135,9 @@ class FlowTables:
     ) -> Outcome:
         outcome = Outcome()
         if len(frame) >= _ETHERNET_HEADER:
-            _Pass(self._tables, Packet(frame, in_port), in_port, live, admit, outcome).apply(actions, None)
+            _Pass(self._tables, Packet(frame, in_port), in_port, live, admit, outcome).apply(
+                actions, NO_COOKIE
+            )
         return outcome
 
 
@@ -145,7 +150,7 @@ class _Pass:
     admit: Policer
     outcome: Outcome
 
-    def apply(self, actions: Sequence[Action], rule: Rule | None) -> None:
+    def apply(self, actions: Sequence[Action], cookie: int) -> None:
         packet = self.packet
         for action in actions:
             if isinstance(action, Output):
@@ -153,7 +158,8 @@ class _Pass:
                     self._look_up()
                 elif action.port != self.in_port or action.port == CONTROLLER:
                     port = self.in_port if action.port == IN_PORT else action.port
-                    self.outcome.outputs.append(Emission(port, packet.emit(), rule))
+                    reason = reason_of(cookie, packet.get("metadata")) if port == CONTROLLER else cookie
+                    self.outcome.outputs.append(Emission(port, packet.emit(), reason))
             elif isinstance(action, SetField):
                 packet.set(action.name, action.value)
             elif isinstance(action, PushVlan):
@@ -161,7 +167,7 @@ class _Pass:
             elif isinstance(action, PopVlan):
                 packet.pop()
             else:
-                self._fail_over(action, rule)
+                self._fail_over(action, cookie)
 
     def _look_up(self) -> None:
         number: int | None = 0
@@ -177,16 +183,16 @@ class _Pass:
             if rule.meter and not self.admit(rule.meter):
                 return
             if rule.actions:
-                self.apply(rule.actions, rule)
+                self.apply(rule.actions, rule.cookie)
             if rule.metadata:
                 self.packet.set("metadata", rule.metadata)
             number = rule.goto
 
-    def _fail_over(self, group: Failover, rule: Rule | None) -> None:
+    def _fail_over(self, group: Failover, cookie: int) -> None:
         for bucket in group.buckets:
             if self.live(bucket.watch):
                 before = self.packet.key, self.packet.tags
-                self.apply(bucket.actions, rule)
+                self.apply(bucket.actions, cookie)
                 self.packet.key, self.packet.tags = before
                 return
             self.outcome.avoided.append(bucket.watch)

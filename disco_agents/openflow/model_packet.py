@@ -86,6 +86,9 @@ class Packet:
             kind, tci = self.tags[0] if self.tags else (_TAG_TYPES[0], VLAN_PRESENT)
             self._retag(((kind, tci & ~mask | value), *self.tags[1:]))
 
+    def get(self, name: str) -> int:
+        return self.key >> _AT[name] & (1 << WIDTHS[name]) - 1
+
     def _retag(self, tags: tuple[Tag, ...]) -> None:
         self.tags = tags
         self.key = self.key & ~_TCI | (tags[0][1] if tags else 0)

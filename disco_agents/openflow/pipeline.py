@@ -17,7 +17,7 @@ from disco_agents.messenger.mlldp import LLDP_TYPE, PROBE_TYPE
 from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow import frames, probes
 from disco_agents.openflow.rules import (
-    CONTROLLER,
+    COOKIE_MASK,
     IN_PORT,
     VLAN_PRESENT,
     Action,
@@ -37,16 +37,18 @@ class Table(IntEnum):
     PORT = 0
     SOURCE = 1
     INSPECT = 2
-    SEGMENT_IN = 3
-    REVERSE_PATH = 4
-    ROUTE = 5
-    GUARD = 6
-    FORWARD = 7
-    LABEL = 8
-    OUTPUT = 9
-    FLOOD = 10
-    SEGMENT_OUT = 11
-    BINDING = 12
+    OBSERVE = 3
+    SEGMENT_IN = 4
+    REVERSE_PATH = 5
+    ROUTE = 6
+    GUARD = 7
+    FORWARD = 8
+    LABEL = 9
+    OUTPUT = 10
+    FLOOD = 11
+    SEGMENT_OUT = 12
+    PUNT = 13
+    BINDING = 14
 
 
 PRIMARY, RED, BLUE, RESCUE = range(4)
@@ -65,10 +67,11 @@ STAGE_MASK = 3 << STAGE_SHIFT
 ARRIVED = 1 << 42
 RESCUED = 1 << 43
 ENDS_HERE = 1 << 44  # One bit for each stage: its leg leaves by a port of this switch.
+# In the last table: the lower bits of the cookie that says why the controller gets the frame, and a flag.
+PROBING = 1 << 48
 
 TAGGED = (VLAN_PRESENT, VLAN_PRESENT)
 MULTICAST = (1 << 40, 1 << 40)
-PUNT = (Output(CONTROLLER),)
 ADDRESS_STATEMENTS: tuple[dict[str, int], ...] = (
     {"eth_type": frames.ARP},
     {"eth_type": frames.IPV6, "ip_proto": frames.ICMPV6, "icmpv6_type": frames.ADVERTISEMENT},
@@ -86,6 +89,11 @@ def set_tag(value: int) -> SetField:
 def push_tag(value: int) -> tuple[Action, ...]:
     # A new tag inherits the priority of the one below it, which would count as a stage.
     return PushVlan(), set_tag(value), SetField("vlan_pcp", 0)
+
+
+def _punt(table: Table, priority: int, fields: Match, reason: int, flag: int = 0) -> Rule:
+    metadata = reason & ~COOKIE_MASK | flag, (1 << 64) - 1
+    return Rule(table, priority, fields, reason, metadata=metadata, goto=Table.PUNT)
 
 
 def flood_actions(ports: Iterable[Port], tree: Collection[int]) -> tuple[Action, ...]:
@@ -133,23 +141,24 @@ def drop_rules(drops: Iterable[tuple[str | None, str | None]]) -> Iterator[Rule]
 
 def _entry_rules(label: int) -> Iterator[Rule]:
     probe = cookie(Cause.PROBE, label)
-    yield Rule(Table.PORT, 50, match(eth_type=LLDP_TYPE), probe, PUNT)
-    yield Rule(Table.PORT, 51, match(eth_type=PROBE_TYPE), probe, PUNT)
-    yield Rule(Table.PORT, 41, match(eth_dst=_PORT_ADDRESSES), probe, PUNT)
+    yield _punt(Table.PORT, 50, match(eth_type=LLDP_TYPE), probe, PROBING)
+    yield _punt(Table.PORT, 51, match(eth_type=PROBE_TYPE), probe, PROBING)
+    yield Rule(Table.PORT, 52, match(eth_dst=int.from_bytes(probes.LESSON_ADDRESS)), cookie(Cause.DROP))
+    yield _punt(Table.PORT, 41, match(eth_dst=_PORT_ADDRESSES), probe)
     yield Rule(Table.PORT, 40, match(eth_dst=_BRIDGE_PROTOCOLS), cookie(Cause.DROP))
     yield Rule(Table.PORT, 1, (), cookie(Cause.PORT, PortKind.EDGE), goto=Table.SOURCE)
-    yield Rule(Table.SOURCE, 0, (), cookie(Cause.LEARN), PUNT)
+    yield _punt(Table.SOURCE, 0, (), cookie(Cause.LEARN))
     for table in (Table.SEGMENT_IN, Table.REVERSE_PATH, Table.ROUTE):
-        yield Rule(table, 0, (), cookie(Cause.LOOKUP, table), PUNT)
+        yield _punt(table, 0, (), cookie(Cause.LOOKUP, table))
 
 
 def _inspection_rules() -> Iterator[Rule]:
-    flood, onward = cookie(Cause.FLOOD), push_tag(UNMARKED)
+    flood = cookie(Cause.FLOOD)
     for fields in ADDRESS_STATEMENTS:
-        yield Rule(Table.INSPECT, 5, match(eth_dst=MULTICAST, **fields), cookie(Cause.RESOLVE), PUNT)
-        yield Rule(Table.INSPECT, 2, match(**fields), cookie(Cause.OBSERVE), PUNT + onward, goto=Table.ROUTE)
+        yield _punt(Table.INSPECT, 5, match(eth_dst=MULTICAST, **fields), cookie(Cause.RESOLVE))
+        yield Rule(Table.INSPECT, 2, match(**fields), cookie(Cause.PORT), goto=Table.OBSERVE)
     yield Rule(Table.INSPECT, 3, match(eth_dst=MULTICAST), flood, push_tag(FLOODED), goto=Table.FLOOD)
-    yield Rule(Table.INSPECT, 0, (), cookie(Cause.PORT), onward, goto=Table.ROUTE)
+    yield Rule(Table.INSPECT, 0, (), cookie(Cause.PORT), push_tag(UNMARKED), goto=Table.ROUTE)
     yield Rule(
         Table.SEGMENT_IN, 3, match(eth_dst=MULTICAST), flood, push_tag(FLOODED), goto=Table.REVERSE_PATH
     )
@@ -187,7 +196,7 @@ def _port_rules(port: Port, label: int, on_tree: bool, routes_hosts: bool) -> It
     elif port.kind is PortKind.SEGMENT:
         yield Rule(Table.PORT, 10, anything, kind, goto=Table.SOURCE)
     elif port.kind is PortKind.NEW:
-        yield Rule(Table.INSPECT, 4, match(in_port=number, eth_dst=MULTICAST), cookie(Cause.RESOLVE), PUNT)
+        yield _punt(Table.INSPECT, 4, match(in_port=number, eth_dst=MULTICAST), cookie(Cause.RESOLVE))
 
 
 def _stage_rules() -> Iterator[Rule]:

@@ -12,6 +12,7 @@ PORT_PREFIX = bytes.fromhex("0ed15c")
 ECHO_ADDRESS = bytes.fromhex("0fd15c000002")
 REFLECTED_ADDRESS = bytes.fromhex("0fd15c000003")
 PULSE_ADDRESS = bytes.fromhex("0fd15c000004")
+LESSON_ADDRESS = bytes.fromhex("0fd15c000005")
 
 
 def port_address(port: PortId) -> bytes:

@@ -78,10 +78,16 @@ class Meter:
     id: int
     rate: int
     burst: int = 0
+    packets: bool = False
+    """The amounts are frames instead."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rate", self.rate + -self.rate % 1000)
-        object.__setattr__(self, "burst", self.burst + -self.burst % 1000)
+        object.__setattr__(self, "rate", self.rate + -self.rate % self.unit)
+        object.__setattr__(self, "burst", self.burst + -self.burst % self.unit)
+
+    @property
+    def unit(self) -> int:
+        return 1 if self.packets else 1000
 
 
 class Cause(IntEnum):
@@ -105,6 +111,7 @@ class Cause(IntEnum):
     SELECT = 16
     LANE = 17
     FILTER = 18
+    PUNT = 19
 
 
 COOKIE_MARK = 0xD15C << 48
@@ -126,6 +133,14 @@ def cause_of(value: int) -> Cause | None:
 
 def detail_of(value: int) -> int:
     return value & (1 << _DETAIL_BITS) - 1
+
+
+_PUNT_COOKIE = cookie(Cause.PUNT)
+
+
+def reason_of(value: int, metadata: int) -> int:
+    """The cookie that a packet-in stands for. A port's metered rule serves many, which leave theirs there."""
+    return COOKIE_MARK | metadata & ~COOKIE_MASK if value == _PUNT_COOKIE else value
 
 
 RuleKey = tuple[int, int, Match]

@@ -14,6 +14,7 @@ from disco_agents.openflow import host_rules, probes
 from disco_agents.openflow.datapath import Datapath, SwitchError
 from disco_agents.openflow.demand import DemandMeter
 from disco_agents.openflow.discovery import Discovery
+from disco_agents.openflow.floods import Floods
 from disco_agents.openflow.forwarding import Forwarding
 from disco_agents.openflow.learning import Learning
 from disco_agents.openflow.pipeline import LAST_LABEL
@@ -46,7 +47,8 @@ class Switches:
         self.datapaths: dict[int, Datapath] = {}
         self.reconciler = Reconciler(network.counters, network.wake)
         self.discovery = Discovery(config, network, self.datapaths)
-        self.forwarding = Forwarding(network, self.reconciler, config.openflow.rule_budget)
+        self._floods = Floods(network, self.datapaths, config.openflow.packet_in_rate)
+        self.forwarding = Forwarding(network, self.reconciler, config.openflow.rule_budget, self._floods.rate)
         DemandMeter(network, self.datapaths, self.forwarding, self.reconciler).serve()
         self.learning = Learning(network, self._send_out, config.hosts.probe_after)
         parts = self.discovery, self.learning, self.forwarding, self.reconciler
@@ -81,6 +83,7 @@ class Switches:
             timer.cancel()
         self.discovery.stop()
         self.learning.stop()
+        self._floods.stop()
         self.forwarding.stop()
         await self.reconciler.stop()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -93,6 +96,7 @@ class Switches:
             *filter(None, refusals),
             *self.discovery.problems(),
             *self.learning.damping.problems(),
+            *self._floods.problems(),
         ]
 
     def connected(self, datapath: Datapath) -> None:
@@ -142,6 +146,7 @@ class Switches:
         cause = cause_of(cookie)
         if cause is None or not self._serves(datapath):
             return
+        self._floods.heard(datapath.id)
         if cause is Cause.PROBE and not frame.startswith(probes.PORT_PREFIX):
             self.discovery.receive((datapath.id, in_port), frame)
         else:
@@ -204,6 +209,7 @@ class Switches:
             return
         log.info("Switch %d connected from %s", dpid, datapath.address)
         self.datapaths[dpid] = datapath
+        self._floods.watch(datapath, features.meters)
         returning = self._away.pop(dpid, None)
         if returning:
             returning.cancel()

@@ -21,6 +21,7 @@ COUNTERS = (
     "frames_bounced",
     "frames_flooded",
     "frames_invalid",
+    "frames_metered",
     "frames_not_held",
     "frames_shed",
     "frames_unsent",

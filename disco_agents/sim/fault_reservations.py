@@ -122,6 +122,7 @@ def leftovers(sim: Simulation) -> list[str]:
         }
         found += [f"{area} has {what}" for what, remains in kinds.items() if remains]
     for name, switch in sim.switches.items():
-        if any(rule.meter or cause_of(rule.cookie) in (Cause.LANE, Cause.SELECT) for rule in switch.tables):
+        metered = any(rule.meter and not rule.meter.packets for rule in switch.tables)
+        if metered or any(cause_of(rule.cookie) in (Cause.LANE, Cause.SELECT) for rule in switch.tables):
             found.append(f"{name} has meters or rules for lanes")
     return found

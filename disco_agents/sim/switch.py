@@ -1,6 +1,7 @@
 """A model OpenFlow switch in secure fail mode, and its connection to a controller."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,7 +17,7 @@ from disco_agents.openflow.datapath import (
     SwitchFeatures,
     SwitchListener,
 )
-from disco_agents.openflow.model import TABLES, FlowTables, Outcome, objection
+from disco_agents.openflow.model import NO_COOKIE, TABLES, FlowTables, Outcome, objection
 from disco_agents.openflow.roles import NO_GENERATION, Role
 from disco_agents.openflow.rules import CONTROLLER, COOKIE_MARK, COOKIE_MASK, Action, Meter, Rule, RuleKey
 from disco_agents.sim.clock import Process
@@ -24,7 +25,6 @@ from disco_agents.sim.wire import Device, Port, Scheduler, Trail
 
 T = TypeVar("T")
 
-_NO_COOKIE = 2**64 - 1
 _MAX_BACKLOG = 10_000
 """Callbacks that may wait for a frozen controller before the switch drops frames for it."""
 
@@ -38,6 +38,7 @@ class Switch(Device):
         """The most rules that it takes."""
         self.has_meters = True
         """What it tells a controller."""
+        self.takes_meters = True
         self.control_delay = 0.0005
         """Seconds each way between switch and controller, for connections made from now on."""
         self.connections: list[Connection] = []
@@ -51,13 +52,14 @@ class Switch(Device):
         self.writer: Connection | None = None
         """The last one that wrote."""
         self.packet_ins = 0
+        self.meter_drops: Counter[int] = Counter()
         self.sources: dict[str, Source] = {}
         """What another application has learned here, by MAC address."""
         self.changed: Callable[[Switch], None] = lambda _: None
         """Called after each write, and each change of a port's liveness."""
         self._counters: dict[RuleKey, tuple[int, int]] = {}
         self._meters: dict[int, tuple[float, float]] = {}
-        """By id: the bits that it has in hand, and since when."""
+        """By id: the bits or frames that it has in hand, and since when."""
 
     @property
     def master(self) -> "Connection | None":
@@ -110,8 +112,7 @@ class Switch(Device):
         self.writes += len(add) + len(delete)
         refusals = []
         for rule in add if self.powered else ():
-            full = self.capacity is not None and len(self.tables) >= self.capacity
-            if reason := "the table is full" if full and rule.key not in self.tables else objection(rule):
+            if reason := self._lack_of_room(rule) or objection(rule):
                 refusals.append(Refusal(rule, reason))
             else:
                 self.tables.add(replace(rule, wave=0) if rule.wave else rule)
@@ -120,6 +121,11 @@ class Switch(Device):
             self._counters.pop(rule.key, None)
         self.changed(self)
         return refusals
+
+    def _lack_of_room(self, rule: Rule) -> str | None:
+        if self.capacity is not None and len(self.tables) >= self.capacity and rule.key not in self.tables:
+            return "the table is full"
+        return "a meter is refused" if rule.meter and not self.takes_meters else None
 
     def read_rules(self) -> list[InstalledRule]:
         ours = (rule for rule in self.tables if rule.cookie & COOKIE_MASK == COOKIE_MARK)
@@ -152,23 +158,26 @@ class Switch(Device):
 
     def _admit(self, frame: bytes, meter: Meter) -> bool:
         """A token bucket. As in Open vSwitch it starts full, and by default holds a second's worth."""
-        now, size, bits = self.scheduler.loop.time(), meter.burst or meter.rate, 8 * len(frame)
+        now, size = self.scheduler.loop.time(), meter.burst or meter.rate
+        price = 1 if meter.packets else 8 * len(frame)
         tokens, since = self._meters.get(meter.id, (size, now))
         tokens = min(size, tokens + (now - since) * meter.rate)
-        self._meters[meter.id] = (tokens - bits if tokens >= bits else tokens), now
-        return tokens >= bits
+        self._meters[meter.id] = (tokens - price if tokens >= price else tokens), now
+        if tokens < price:
+            self.meter_drops[meter.id] += 1
+        return tokens >= price
 
     def _emit(self, outcome: Outcome, in_port: int, size: int, trail: Trail) -> None:
         for rule in outcome.hits:
             key = rule.key
             packets, octets = self._counters.get(key, (0, 0))
             self._counters[key] = packets + 1, octets + size
-        for number, frame, sender in outcome.outputs:
+        for number, frame, cookie in outcome.outputs:
             if number in self.ports:
                 self.ports[number].send(frame, trail)
             elif number == CONTROLLER and self.connections:
                 self.packet_ins += 1
-                self.send_to_controllers(in_port, sender.cookie if sender else _NO_COOKIE, frame)
+                self.send_to_controllers(in_port, cookie, frame)
 
     def send_to_controllers(self, in_port: int, cookie: int, frame: bytes) -> None:
         for link in self.connections:
@@ -248,6 +257,9 @@ class Connection:
     async def read_counters(self) -> dict[int, PortCounters]:
         return await self._ask(self._switch.read_counters)
 
+    async def read_meter_drops(self) -> dict[int, int]:
+        return await self._ask(lambda: dict(self._switch.meter_drops))
+
     async def read_features(self) -> SwitchFeatures:
         return await self._ask(lambda: SwitchFeatures(TABLES, "model switch", meters=self._switch.has_meters))
 
@@ -278,7 +290,7 @@ class Connection:
         alone = len(self._switch.connections) == 1 and self.role is not Role.SLAVE
         if frame and turn == self._repeats and self._open and not alone:
             if not self.process.frozen and self._may_write():
-                self._switch.send_to_controllers(CONTROLLER, _NO_COOKIE, frame)
+                self._switch.send_to_controllers(CONTROLLER, NO_COOKIE, frame)
             self._after(period, self._repeat, turn)
 
     async def _ask(self, question: Callable[[], T]) -> T:

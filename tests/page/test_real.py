@@ -29,7 +29,7 @@ def test_a_cut_a_reservation_and_a_name_with_markup(make_lab, page):
         page.goto(urls["a-1"])
         expect(page.locator("#map .link:not(.failed)")).to_have_count(3)
 
-        assert "meter=" not in lab.ofctl("s1", "dump-meters")
+        assert "kbps" not in lab.ofctl("s1", "dump-meters")
         page.get_by_role("tab", name="Reservations").click()
         for label, value in {"From": lab.ip("h1"), "To": lab.ip("h2"), "Bandwidth": "7M"}.items():
             page.locator("#reserve").get_by_label(label, exact=True).fill(value)

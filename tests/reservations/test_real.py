@@ -24,9 +24,7 @@ def test_the_example_holds_and_deleting_leaves_no_meter(make_lab, tmp_path):
 
     def meters():
         return [
-            switch.name
-            for switch in lab.topology.switches
-            if "meter=" in lab.ofctl(switch.name, "dump-meters")
+            switch.name for switch in lab.topology.switches if "kbps" in lab.ofctl(switch.name, "dump-meters")
         ]
 
     assert len(meters()) == 5

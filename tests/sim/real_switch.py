@@ -38,6 +38,9 @@ class RealSwitch:
         """Replaces all rules, and returns those that the switch refuses."""
         self._ovs.ofctl("br", "del-flows")
         self._ovs.ofctl("br", "del-groups")
+        self._ovs.ofctl("br", "del-meters")
+        meters = {rule.meter for rule in rules if rule.meter}
+        assert self._exchange(b"".join(codec.set_meter(meter, exists=False) for meter in meters)) == []
         used = dict.fromkeys(
             action for rule in rules for action in rule.actions if isinstance(action, Failover)
         )

@@ -63,9 +63,9 @@ def compare(real, tables, arrivals, requests=()):
 
 def emitted(outcomes):
     return Counter(
-        (port, frame, rule.cookie if port == CONTROLLER else None)
+        (port, frame, reason if port == CONTROLLER else None)
         for outcome in outcomes
-        for port, frame, rule in outcome.outputs
+        for port, frame, reason in outcome.outputs
     )
 
 

@@ -1,0 +1,105 @@
+"""Counts what the packet-in meters drop, and names the ports. A quiet switch is not asked."""
+
+import asyncio
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from disco_agents.network.model import Network
+from disco_agents.openflow.datapath import Datapath, SwitchError
+
+log = logging.getLogger(__name__)
+
+_PERIOD = 1.0
+_MEMORY = 10.0
+
+
+@dataclass
+class _Tally:
+    datapath: Datapath
+    drops: dict[int, int] | None = None
+    """By meter, as last read. The first reading only sets the base: those drops were a predecessor's."""
+    frames: int = 0
+    """Received since the last period began."""
+    dropping: bool = False
+    reading: asyncio.Task[None] | None = None
+    flooded_at: dict[int, float] = field(default_factory=dict)
+
+
+class Floods:
+    def __init__(self, network: Network, datapaths: Mapping[int, Datapath], rate: int) -> None:
+        self._network, self._datapaths, self.rate = network, datapaths, rate
+        self._loop = asyncio.get_running_loop()
+        self._tallies: dict[int, _Tally] = {}
+        self._timer = self._loop.call_later(_PERIOD, self._review)
+
+    def watch(self, datapath: Datapath, has_meters: bool) -> None:
+        if self.rate and has_meters:
+            tally = self._tallies[datapath.id] = _Tally(datapath)
+            tally.reading = asyncio.create_task(self._read(tally))
+        elif self.rate:
+            log.warning("Switch %d has no meters, so it does not limit what it sends here", datapath.id)
+
+    def heard(self, dpid: int) -> None:
+        if tally := self._tallies.get(dpid):
+            tally.frames += 1
+
+    def stop(self) -> None:
+        for pending in (self._timer, *(tally.reading for tally in self._tallies.values())):
+            if pending:
+                pending.cancel()
+
+    def problems(self) -> list[str]:
+        return [
+            self._report(dpid, port)
+            for dpid, tally in self._tallies.items()
+            for port, when in tally.flooded_at.items()
+            if self._loop.time() - when < _MEMORY
+        ]
+
+    def _report(self, dpid: int, port: int) -> str:
+        return (
+            f"Switch {dpid} port {port} has over {self.rate} frames a second for the controller, and drops "
+            "the excess. Look for a scan or a loop there, or raise `openflow.packet_in_rate`."
+        )
+
+    def _review(self) -> None:
+        self._timer = self._loop.call_later(_PERIOD, self._review)
+        self._tallies = {
+            dpid: tally
+            for dpid, tally in self._tallies.items()
+            if self._datapaths.get(dpid) is tally.datapath
+        }
+        for tally in self._tallies.values():
+            # A meter drops only after it has passed a second's worth, of which one period sees half.
+            if (tally.dropping or 2 * tally.frames >= self.rate) and tally.reading is None:
+                tally.reading = asyncio.create_task(self._read(tally))
+            tally.frames = 0
+
+    async def _read(self, tally: _Tally) -> None:
+        try:
+            drops = await tally.datapath.read_meter_drops()
+        except SwitchError:
+            self._network.counters["polls_failed"] += 1
+            return
+        finally:
+            tally.reading = None
+        before, tally.drops = drops if tally.drops is None else tally.drops, drops
+        # A count that has fallen is a new meter's.
+        news = {
+            number: count - (old if old < count else 0)
+            for number, count in drops.items()
+            if count and count != (old := before.get(number, 0))
+        }
+        tally.dropping = False
+        for rule in self._network.installed_rules(tally.datapath.id) if news else ():
+            if rule.meter and rule.meter.packets and (count := news.pop(rule.meter.id, 0)):
+                self._note(tally, dict(rule.match)["in_port"], count)
+
+    def _note(self, tally: _Tally, port: int, count: int) -> None:
+        now = self._loop.time()
+        tally.flooded_at = {other: when for other, when in tally.flooded_at.items() if now - when < _MEMORY}
+        if port not in tally.flooded_at:
+            log.warning("%s", self._report(tally.datapath.id, port))
+        tally.flooded_at[port], tally.dropping = now, True
+        self._network.counters["frames_metered"] += count

@@ -1,0 +1,53 @@
+"""The only rules that send frames to the controller, and their meters.
+
+Each port has one meter for hosts' frames and, unless it is a cable between our switches, one for probes:
+a flood takes nothing from another port, nor from the probes that would find the loop behind it. Below each
+metered rule lies one without a meter, which serves a switch that has none or refuses one.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from disco_agents.network.ports import Port, PortKind
+from disco_agents.openflow.pipeline import PROBING, UNMARKED, Table, push_tag
+from disco_agents.openflow.rules import CONTROLLER, Cause, Meter, Output, Rule, cookie, match
+
+_FIRST_METER, _SLOTS = 0x2000, 0x800
+_CABLES = (PortKind.INTERIOR, PortKind.PEERING)
+_SEND = (Output(CONTROLLER),)
+
+
+def punt_rules(ports: Sequence[Port], rate: int) -> Iterator[Rule]:
+    """`rate` is in frames a second for each meter; 0 for no meters."""
+    last = Rule(Table.PUNT, 0, (), cookie(Cause.PUNT), _SEND)
+    # A meter cannot apply to the copy alone, so it drops the excess of these frames altogether.
+    copy = Rule(Table.OBSERVE, 0, (), cookie(Cause.OBSERVE), _SEND + push_tag(UNMARKED), goto=Table.ROUTE)
+    yield from (last, copy)
+    routes_hosts = any(port.needs_routes for port in ports)
+    for port, slot in zip(ports, _slots(ports), strict=True):
+        number, observing = port.id.port, copy
+        if port.kind is PortKind.SEGMENT:
+            fields = match(in_port=number)
+            observing = Rule(Table.OBSERVE, 1, fields, cookie(Cause.OBSERVE), _SEND, goto=Table.SEGMENT_IN)
+            yield observing
+        if not rate:
+            continue
+        hosts, probes = (Meter(_FIRST_METER + 2 * slot + n, rate, rate, packets=True) for n in (0, 1))
+        if routes_hosts and port.kind is not PortKind.BLOCKED:
+            yield replace(last, priority=1, match=match(in_port=number, metadata=(0, PROBING)), meter=hosts)
+        if port.kind not in _CABLES:
+            fields = match(in_port=number, metadata=(PROBING, PROBING))
+            yield replace(last, priority=1, match=fields, meter=probes)
+        if port.kind not in (*_CABLES, PortKind.BLOCKED):
+            yield replace(observing, priority=2, match=match(in_port=number), meter=hosts)
+
+
+def _slots(ports: Sequence[Port]) -> Iterator[int]:
+    """Derived from the ports' numbers, so that a successor finds the same. Shared once all are taken."""
+    taken: set[int] = set()
+    for port in ports:
+        slot = port.id.port % _SLOTS
+        while slot in taken and len(taken) < _SLOTS:
+            slot = (slot + 1) % _SLOTS
+        taken.add(slot)
+        yield slot
