@@ -243,7 +243,10 @@ class Messenger:
         for area in before:
             if area not in self._up:
                 # An area that lives but is no longer our neighbour has not failed either.
-                self._emit(NeighbourDown(area, graceful=self.alive(area) or self._transport.left(area)))
+                graceful = self.alive(area) or self._transport.left(area)
+                if not graceful:
+                    self.counters["neighbours_lost"] += 1
+                self._emit(NeighbourDown(area, graceful))
         for area, is_child in self._up.items():
             if before.get(area) != is_child:
                 self._emit(NeighbourUp(area))

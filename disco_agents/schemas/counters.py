@@ -29,6 +29,7 @@ COUNTERS = (
     "hosts_aged",
     "hosts_damped",
     "hosts_refused",
+    "neighbours_lost",
     "polls_failed",
     "probes_foreign",
     "probes_forged",
