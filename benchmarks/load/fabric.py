@@ -165,11 +165,11 @@ class Fabric:
         stack = [(switch, in_port, outputs, 0)]
         while stack:
             switch, in_port, outputs, hops = stack.pop()
-            for number, frame, flow in outputs:
+            for number, frame, origin in outputs:
                 if number == ofp.OFPP_CONTROLLER:
-                    switch.punt(in_port, frame, flow)
+                    switch.punt(in_port, frame, origin)
                 elif number in _FLOODS:
-                    copies = [(other, frame, flow) for other in switch.ports if other != in_port]
+                    copies = [(other, frame, origin) for other in switch.ports if other != in_port]
                     stack.append((switch, in_port, copies, hops))
                 elif (port := switch.ports.get(number)) and port.carries:
                     port.tx_packets += 1

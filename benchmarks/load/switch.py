@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, cast
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
-from benchmarks.load.tables import FLOW_MOD, MATCH_AT, NO_COOKIE, Flow, Output, Tables, read_actions
+from benchmarks.load.tables import FLOW_MOD, MATCH_AT, NO_COOKIE, Flow, Origin, Output, Tables, read_actions
 
 if TYPE_CHECKING:
     from benchmarks.load.fabric import Fabric
 
 _HEADER = struct.Struct("!BBHI")
-_PACKET_IN = struct.Struct("!IHBBQHHII6x")
+_PACKET_IN = struct.Struct("!IHBBQH")
 _PACKET_OUT = struct.Struct("!4xIH")
 _FLOW_STATS = struct.Struct("!HBx8xHHHH4xQQQ")
 _PORT_STATS = struct.Struct("!I4x4Q72x")
@@ -78,11 +78,17 @@ class Switch:
         for channel in self.channels:
             channel.send(ofp.OFPT_PORT_STATUS, 0, struct.pack("!B7x", reason) + port.describe())
 
-    def punt(self, in_port: int, frame: bytes, flow: Flow | None) -> None:
+    def punt(self, in_port: int, frame: bytes, origin: Origin) -> None:
         self.packet_ins += 1
-        table, cookie = (flow.body[16], flow.cookie) if flow else (0, NO_COOKIE)
-        match = ofp.OFPMT_OXM, 12, ofp.OXM_OF_IN_PORT, in_port
-        body = _PACKET_IN.pack(ofp.OFP_NO_BUFFER, len(frame), ofp.OFPR_ACTION, table, cookie, *match) + frame
+        table, cookie, metadata = (
+            (origin[0].body[16], origin[0].cookie, origin[1]) if origin else (0, NO_COOKIE, 0)
+        )
+        head = _PACKET_IN.pack(ofp.OFP_NO_BUFFER, len(frame), ofp.OFPR_ACTION, table, cookie, ofp.OFPMT_OXM)
+        if metadata:
+            match = struct.pack("!HIIIQ2x", 24, ofp.OXM_OF_IN_PORT, in_port, ofp.OXM_OF_METADATA, metadata)
+        else:
+            match = struct.pack("!HII6x", 12, ofp.OXM_OF_IN_PORT, in_port)
+        body = head + match + frame
         for channel in self.channels:
             if channel.role != ofp.OFPCR_ROLE_SLAVE or channel.slave_gets_frames:
                 channel.send(ofp.OFPT_PACKET_IN, 0, body)
@@ -129,6 +135,9 @@ class Switch:
                     _PORT_STATS.pack(p.number, p.rx_packets, p.tx_packets, p.rx_bytes, p.tx_bytes)
                     for p in ports
                 ]
+            case ofp.OFPMP_METER:
+                dropped = self.tables.metered
+                return [struct.pack("!IH34xQ8x", meter, 56, dropped[meter]) for meter in self.tables.meters]
             case ofp.OFPMP_GROUP_DESC | ofp.OFPMP_METER_CONFIG:
                 held = self.tables.groups if kind == ofp.OFPMP_GROUP_DESC else self.tables.meters
                 return [len(body).to_bytes(2) + body[2:] for body in held.values()]

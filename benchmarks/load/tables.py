@@ -2,6 +2,7 @@
 
 import struct
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 
@@ -30,7 +31,9 @@ _PLACES = {
 
 Actions = tuple[tuple[int, int, int], ...]
 """The type, and up to two operands."""
-Output = tuple[int, bytes, "Flow | None"]
+Origin = tuple["Flow", int] | None
+"""The rule that sends a frame, and the metadata then."""
+Output = tuple[int, bytes, Origin]
 
 
 class Flow:
@@ -126,8 +129,8 @@ class Tables:
         self.groups: dict[int, bytes] = {}
         self.meters: dict[int, bytes] = {}
         """The bodies of the messages that made them."""
-        self.metered = 0
-        """Frames that a meter dropped."""
+        self.metered: Counter[int] = Counter()
+        """The frames that each meter has dropped."""
         self._live = live
         self._tables: dict[int, dict[tuple[int, int], dict[int, Flow]]] = {}
         """By priority and mask, highest first, and then by value."""
@@ -181,10 +184,10 @@ class Tables:
                 flow.packets += 1
                 flow.octets += len(frame)
                 if meter and not self._admit(meter, len(frame)):
-                    self.metered += 1
+                    self.metered[meter] += 1
                     return
             if actions:
-                frame = self.apply(actions, frame, in_port, outputs, flow)
+                frame = self.apply(actions, frame, in_port, outputs, (flow, metadata))
             if not number:
                 return
             if actions or mask:
@@ -192,14 +195,14 @@ class Tables:
                 key = _key(frame) | context | metadata << _METADATA
 
     def apply(
-        self, actions: Actions, frame: bytes, in_port: int, outputs: list[Output], flow: Flow | None
+        self, actions: Actions, frame: bytes, in_port: int, outputs: list[Output], origin: Origin
     ) -> bytes:
         for kind, first, second in actions:
             if kind == ofp.OFPAT_OUTPUT:
                 if first == ofp.OFPP_TABLE:
                     self.run(frame, in_port, outputs)
                 elif first != in_port or first == ofp.OFPP_CONTROLLER:
-                    outputs.append((in_port if first == ofp.OFPP_IN_PORT else first, frame, flow))
+                    outputs.append((in_port if first == ofp.OFPP_IN_PORT else first, frame, origin))
             elif kind == ofp.OFPAT_SET_FIELD:
                 frame = _set(frame, first, second)
             elif kind == ofp.OFPAT_PUSH_VLAN:
@@ -210,7 +213,7 @@ class Tables:
                 group = self.groups[first]
                 for watched, bucket in _read_buckets(group[8:]):
                     if group[2] != ofp.OFPGT_FF or self._live(watched):
-                        self.apply(bucket, frame, in_port, outputs, flow)
+                        self.apply(bucket, frame, in_port, outputs, origin)
                         if group[2] != ofp.OFPGT_ALL:
                             break
             else:
