@@ -48,6 +48,8 @@ _FIELDS: dict[str, tuple[int, int]] = {
 }
 _FIELD_NAMES = {spec: name for name, spec in _FIELDS.items()}
 _VLAN_TYPE = 0x8100
+_BARRED = ofp.OFPPC_PORT_DOWN | ofp.OFPPC_NO_RECV | ofp.OFPPC_NO_FWD
+"""A cable that works one way only would pass for two host ports."""
 
 _HEADER = struct.Struct("!BBHI")
 _TYPE_AND_LENGTH = struct.Struct("!HH")
@@ -391,7 +393,7 @@ def _text(raw: bytes) -> str:
 
 def read_ports(part: bytes) -> Iterator[PortReport]:
     for number, name, config, state, kilobits in _PORT.iter_unpack(part):
-        down = config & ofp.OFPPC_PORT_DOWN or state & ofp.OFPPS_LINK_DOWN
+        down = config & _BARRED or state & (ofp.OFPPS_LINK_DOWN | ofp.OFPPS_BLOCKED)
         port = PortInfo(number, _text(name), not down, kilobits * 1000)
         yield PortReport(port, live=bool(state & ofp.OFPPS_LIVE))
 

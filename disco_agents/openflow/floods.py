@@ -3,15 +3,15 @@
 import asyncio
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from disco_agents.network.model import Network
 from disco_agents.openflow.datapath import Datapath, SwitchError
+from disco_agents.openflow.notices import Notices
 
 log = logging.getLogger(__name__)
 
 _PERIOD = 1.0
-_MEMORY = 10.0
 
 
 @dataclass
@@ -23,7 +23,6 @@ class _Tally:
     """Received since the last period began."""
     dropping: bool = False
     reading: asyncio.Task[None] | None = None
-    flooded_at: dict[int, float] = field(default_factory=dict)
 
 
 class Floods:
@@ -31,6 +30,8 @@ class Floods:
         self._network, self._datapaths, self.rate = network, datapaths, rate
         self._loop = asyncio.get_running_loop()
         self._tallies: dict[int, _Tally] = {}
+        self._notices = Notices(log)
+        self.problems = self._notices.problems
         self._timer = self._loop.call_later(_PERIOD, self._review)
 
     def watch(self, datapath: Datapath, has_meters: bool) -> None:
@@ -48,20 +49,6 @@ class Floods:
         for pending in (self._timer, *(tally.reading for tally in self._tallies.values())):
             if pending:
                 pending.cancel()
-
-    def problems(self) -> list[str]:
-        return [
-            self._report(dpid, port)
-            for dpid, tally in self._tallies.items()
-            for port, when in tally.flooded_at.items()
-            if self._loop.time() - when < _MEMORY
-        ]
-
-    def _report(self, dpid: int, port: int) -> str:
-        return (
-            f"Switch {dpid} port {port} has over {self.rate} frames a second for the controller, and drops "
-            "the excess. Look for a scan or a loop there, or raise `openflow.packet_in_rate`."
-        )
 
     def _review(self) -> None:
         self._timer = self._loop.call_later(_PERIOD, self._review)
@@ -94,12 +81,10 @@ class Floods:
         tally.dropping = False
         for rule in self._network.installed_rules(tally.datapath.id) if news else ():
             if rule.meter and rule.meter.packets and (count := news.pop(rule.meter.id, 0)):
-                self._note(tally, dict(rule.match)["in_port"], count)
-
-    def _note(self, tally: _Tally, port: int, count: int) -> None:
-        now = self._loop.time()
-        tally.flooded_at = {other: when for other, when in tally.flooded_at.items() if now - when < _MEMORY}
-        if port not in tally.flooded_at:
-            log.warning("%s", self._report(tally.datapath.id, port))
-        tally.flooded_at[port], tally.dropping = now, True
-        self._network.counters["frames_metered"] += count
+                tally.dropping = True
+                self._network.counters["frames_metered"] += count
+                self._notices.note(
+                    f"Switch {tally.datapath.id} port {dict(rule.match)['in_port']} has over {self.rate} "
+                    "frames a second for the controller, and drops the excess. Look for a scan or a loop "
+                    "there, or raise `openflow.packet_in_rate`."
+                )

@@ -63,6 +63,7 @@ class HostedSwitches:
             *(f"Switch {dpid} is not connected. Check it and its control channel." for dpid in self._away),
             *self.discovery.problems(),
             *self._sightings.damping.problems(),
+            *self._sightings.quota.problems(),
             *filter(None, [self._events.problem if self._events else None]),
         ]
 

@@ -10,11 +10,10 @@ from disco_agents.network.ports import Port, PortId, PortKind
 from disco_agents.openflow import frames, probes
 from disco_agents.openflow.damping import Damping
 from disco_agents.openflow.frames import Frame
+from disco_agents.openflow.quota import HostQuota
 from disco_agents.routing.interior import End
 from disco_agents.schemas.paths import MAX_ADDRESSES, Binding, Host, address_key, successor
 
-MOST_HOSTS = 50_000
-MOST_HOSTS_A_PORT = 4096
 _UNANSWERED_PROBES = 3
 _ADDRESSES_ASKED = 2
 _HOST_PORTS = (PortKind.NEW, PortKind.EDGE, PortKind.SEGMENT)
@@ -28,7 +27,7 @@ class Learning:
     def __init__(self, network: Network, send: Callable[[End, bytes], None], probe_after: float) -> None:
         self._network, self._send, self._probe_after = network, send, probe_after
         self._loop = asyncio.get_running_loop()
-        self.damping = Damping(network.counters)
+        self.damping, self.quota = Damping(network.counters), HostQuota(network.counters)
         self._hosts: dict[str, Host] = {}
         self._population: Counter[End] = Counter()
         self._heard: dict[str, dict[str, tuple[float, int]]] = {}
@@ -56,8 +55,7 @@ class Learning:
         hosts, end = self._network.hosts, port.id.end
         if self.is_at(mac, end):
             return True
-        if len(self._hosts) >= MOST_HOSTS or self._population[end] >= MOST_HOSTS_A_PORT:
-            self._network.counters["hosts_refused"] += 1
+        if not self.quota.admits(end, self._population[end], len(self._hosts) - (mac in self._hosts)):
             return False
         if (holder := hosts.get(mac)) and not self.damping.allows(mac, holder, port.id):
             return False

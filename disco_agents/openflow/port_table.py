@@ -27,7 +27,7 @@ class PortTable:
             self._reports_liveness = True
             news = [other for other, port in self.ports.items() if port.up and other != number]
             self.ports.update({other: replace(self.ports[other], up=False) for other in news})
-        if number > MAX_PORT:
+        if not 1 <= number <= MAX_PORT:
             return news
         if report.deleted:
             self.ports.pop(number, None)

@@ -13,7 +13,8 @@ from disco_agents.openflow import probes
 from disco_agents.openflow.damping import Damping
 from disco_agents.openflow.datapath import Source
 from disco_agents.openflow.frames import Frame
-from disco_agents.openflow.learning import MOST_HOSTS, MOST_HOSTS_A_PORT, port_of
+from disco_agents.openflow.learning import port_of
+from disco_agents.openflow.quota import HostQuota
 from disco_agents.routing.interior import End
 from disco_agents.schemas.paths import MAX_ADDRESSES, Binding, Host, address_key, successor
 
@@ -51,7 +52,7 @@ class Sightings:
         self._network, self._check, self._lifetime = network, check, lifetime
         self._loop = asyncio.get_running_loop()
         self._segment = stub_border(network.area)
-        self.damping = Damping(network.counters)
+        self.damping, self.quota = Damping(network.counters), HostQuota(network.counters)
         self.tasks: dict[str, asyncio.Task[None]] = {}
         self._due: set[str] = set()
         self._tracks: dict[str, _Track] = {}
@@ -94,13 +95,13 @@ class Sightings:
         if end not in self._network.ports or int(mac[:2], 16) & 1:
             return None
         if mac.startswith(_PROBER):
-            if self._probed_in.get(end) != vlan:
-                self._probed_in[end] = vlan
+            before, self._probed_in[end] = self._probed_in.get(end), vlan
+            # Only borders matter. Elsewhere a host could use this to have all claims made again and again.
+            if before != vlan and self._network.ports[end].is_border:
                 self._review(*self._tracks)
             return None
         if mac not in self._tracks or end not in self._tracks[mac].ends:
-            if len(self._tracks) >= MOST_HOSTS or self._population[end] >= MOST_HOSTS_A_PORT:
-                self._network.counters["hosts_refused"] += 1
+            if not self.quota.admits(end, self._population[end], len(self._tracks) - (mac in self._tracks)):
                 return None
             if end[0] in self._tracks.setdefault(mac, _Track()).ports:
                 self._remove(mac, end[0])

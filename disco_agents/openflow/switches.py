@@ -17,6 +17,7 @@ from disco_agents.openflow.discovery import Discovery
 from disco_agents.openflow.floods import Floods
 from disco_agents.openflow.forwarding import Forwarding
 from disco_agents.openflow.learning import Learning
+from disco_agents.openflow.notices import Notices
 from disco_agents.openflow.pipeline import LAST_LABEL
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.recovery import Inheritance, Recovery
@@ -62,6 +63,7 @@ class Switches:
         """When each switch lost its last interior link; infinite while it has one."""
         self._cleared: dict[int, list[Rule]] = {}
         self._clashes: dict[int, tuple[float, str]] = {}
+        self._refused = Notices(log)
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopped = self.announced = self.recovering = False
         network.installed_rules = self.reconciler.installed
@@ -96,7 +98,9 @@ class Switches:
             *filter(None, refusals),
             *self.discovery.problems(),
             *self.learning.damping.problems(),
+            *self.learning.quota.problems(),
             *self._floods.problems(),
+            *self._refused.problems(),
         ]
 
     def connected(self, datapath: Datapath) -> None:
@@ -201,9 +205,10 @@ class Switches:
         legacy, labels = Inheritance.read(rules), self.discovery.labels()
         label = labels.get(dpid) or self._choose_label(dpid, legacy.label, set(labels.values()))
         if label is None:
-            log.error(
-                "Switch %d is refused: an area holds %d switches at most. Split the area.", dpid, LAST_LABEL
+            self._refused.note(
+                f"Switch {dpid} is refused: the area has all {LAST_LABEL} labels in use. Split it."
             )
+            self._network.counters["switches_refused"] += 1
             self.reconciler.forget(dpid)
             datapath.close()
             return

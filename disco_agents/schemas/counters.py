@@ -46,6 +46,7 @@ COUNTERS = (
     "switch_event_errors",
     "switch_lags",
     "switches_dropped",
+    "switches_refused",
     "takeovers",
     "traffic_moves",
     "traffic_pleas",

@@ -1,0 +1,33 @@
+"""How many hosts a port and an area may have. Those that came first stay."""
+
+import logging
+from collections import Counter
+
+from disco_agents.openflow.notices import Notices
+from disco_agents.routing.interior import End
+
+log = logging.getLogger(__name__)
+
+MOST_HOSTS = 50_000
+MOST_HOSTS_A_PORT = 4096
+
+
+class HostQuota:
+    def __init__(self, counters: Counter[str]) -> None:
+        self._counters = counters
+        self._notices = Notices(log)
+        self.problems = self._notices.problems
+
+    def admits(self, end: End, at_port: int, in_area: int) -> bool:
+        """Both numbers leave out the host in question, so that one can move within a full area."""
+        if at_port >= MOST_HOSTS_A_PORT:
+            self._notices.note(
+                f"Switch {end[0]} port {end[1]} has {MOST_HOSTS_A_PORT} hosts, and learns no more. "
+                "Look for a host that makes up addresses there, or spread the hosts over more ports."
+            )
+        elif in_area >= MOST_HOSTS:
+            self._notices.note(f"The area has {MOST_HOSTS} hosts, and learns no more. Split it.")
+        else:
+            return True
+        self._counters["hosts_refused"] += 1
+        return False
