@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from hashlib import blake2s
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from disco_agents.openflow.pipeline import (
     BLUE,
     ENDS_HERE,
     LABEL_MASK,
+    LAST_LABEL,
     PRIMARY,
     RESCUE,
     RESCUED,
@@ -31,6 +32,7 @@ from disco_agents.openflow.rules import (
     Bucket,
     Cause,
     Failover,
+    Match,
     Output,
     PopVlan,
     Rule,
@@ -46,6 +48,12 @@ Field = int | tuple[int, int]
 
 MOST_CROSSINGS = LABEL_MASK - 2
 
+_MOST_SHARED = 16_384
+"""Of each kind of value that switches with equal ports share."""
+_LABEL_COOKIE = cookie(Cause.LABEL)
+# A frame that is in a later stage already gets it set again, so that fewer groups differ.
+_ENTER = [(SetField("vlan_pcp", stage),) if stage else () for stage in range(RESCUE + 1)]
+
 
 class Choice(NamedTuple):
     port: int
@@ -54,72 +62,76 @@ class Choice(NamedTuple):
     """It may be the port that the frame came in by."""
 
 
-def choice_rules(
-    table: Table, priority: int, cause: Cause, choices: Iterable[Choice], **fields: Field
-) -> Iterator[Rule]:
-    """Takes the first choice whose port is live. Going back needs IN_PORT, and so a rule for each port."""
-    choices = list(choices)
-    turning = any(choice.may_turn for choice in choices)
-    for turned in (None, *dict.fromkeys(choice.port for choice in choices if turning)):
-        buckets: dict[int, Bucket] = {}
-        for port, actions, may_turn in choices:
-            if port not in buckets and (may_turn or port != turned):
-                buckets[port] = Bucket(port, (*actions, Output(IN_PORT if port == turned else port)))
-        if buckets:
-            first, *others = buckets.values()
-            chosen = (Failover((first, *others)),) if others else first.actions
-            if turned:
-                yield Rule(table, priority + 1, match(in_port=turned, **fields), cookie(cause), chosen)
-            else:
-                yield Rule(table, priority, match(**fields), cookie(cause), chosen)
+def _choice_rule(
+    table: Table, priority: int, cause: Cause, choices: Iterable[Choice], turned: int, **fields: Field
+) -> Rule | None:
+    """Takes the first choice whose port is live. Going back needs IN_PORT, and so a rule for each port.
+
+    This one is for the frames that came in by `turned`, or with 0 for all others.
+    """
+    buckets: dict[int, Bucket] = {}
+    for port, actions, may_turn in choices:
+        if port not in buckets and (may_turn or port != turned):
+            buckets[port] = _bucket(port, actions, port == turned)
+    if not buckets:
+        return None
+    first, *others = buckets.values()
+    chosen = _group(first, *others) if others else first.actions
+    if turned:
+        return Rule(table, priority + 1, match(in_port=turned, **fields), cookie(cause), chosen)
+    return Rule(table, priority, match(**fields), cookie(cause), chosen)
 
 
-def _slots(ports: Iterable[int], first: int) -> int:
+@lru_cache(_MOST_SHARED)
+def _bucket(port: int, actions: tuple[Action, ...], turned: bool) -> Bucket:
+    return Bucket(port, (*actions, Output(IN_PORT if turned else port)))
+
+
+@lru_cache(_MOST_SHARED)
+def _group(*buckets: Bucket) -> tuple[Failover]:
+    return (Failover(buckets),)
+
+
+@lru_cache(_MOST_SHARED)
+def _slots(ports: tuple[int, ...], first: int) -> tuple[int, int]:
     """Ports as 16 bits each of the metadata. Numbers that large are rare, and seldom 65,521 apart."""
-    return sum((port and port % 65521 + 1) << 16 * stage for stage, port in enumerate(ports, first))
+    value = sum((port and port % 65521 + 1) << 16 * stage for stage, port in enumerate(ports, first))
+    return value, (1 << 64) - (1 << 16 * first)
 
 
-@dataclass(frozen=True, slots=True)
-class Chain:
-    """The ports left to a labelled frame in one stage. Many labels share it."""
-
-    stage: int
-    ports: tuple[int, ...]
-    failover: bool
-
-    def rules(self) -> Iterator[Rule]:
-        choices = [
-            # Turning back within a stage could go on for ever, but a rescue's first hop is arbitrary.
-            Choice(port, (), stage == RESCUE)
-            if stage == self.stage
-            else Choice(port, (SetField("vlan_pcp", stage),))
-            for stage, port in enumerate(self.ports, self.stage)
-            if port
-        ]
-        value, mask = _slots(self.ports, self.stage), (1 << 64) - (1 << 16 * self.stage)
-        metadata = (value, mask) if self.stage else value
-        return choice_rules(
-            Table.OUTPUT,
-            1,
-            Cause.LABEL,
-            choices if self.failover else choices[:1],
-            metadata=metadata,
-            vlan_vid=TAGGED,
-            vlan_pcp=self.stage,
-        )
-
-
-def label_rule(label: int, hops: Hops, depth: int) -> Rule:
-    """Nearer switches go first, so that no mix of old and new primary hops loops."""
-    tag = match(vlan_vid=(VLAN_PRESENT | label, VLAN_PRESENT | LABEL_MASK))
-    slots = (_slots(hops, PRIMARY), (1 << 64) - 1)
-    return Rule(Table.LABEL, 1, tag, cookie(Cause.LABEL), metadata=slots, goto=Table.OUTPUT, wave=depth)
-
-
-def chains(hops: Hops, relays: bool, failover: bool) -> tuple[Chain, ...]:
-    return tuple(
-        Chain(stage, hops[stage:], failover) for stage in range(RESCUE + relays) if any(hops[stage:])
+@lru_cache(_MOST_SHARED)
+def chain_rule(stage: int, ports: tuple[int, ...], turned: int, failover: bool) -> Rule | None:
+    """For a labelled frame with these ports left in its stage. Many labels and switches share it."""
+    # Turning back within a stage could go on for ever, but a rescue's first hop is arbitrary.
+    choices = [
+        Choice(port, _ENTER[later], later > stage or stage == RESCUE)
+        for later, port in enumerate(ports, stage)
+        if port
+    ]
+    metadata = _slots(ports, stage)
+    return _choice_rule(
+        Table.OUTPUT,
+        1,
+        Cause.LABEL,
+        choices if failover else choices[:1],
+        turned,
+        metadata=metadata if stage else metadata[0],
+        vlan_vid=TAGGED,
+        vlan_pcp=stage,
     )
+
+
+@lru_cache(LAST_LABEL)
+def _labelled(label: int) -> Match:
+    return match(vlan_vid=(VLAN_PRESENT | label, VLAN_PRESENT | LABEL_MASK))
+
+
+def label_rule(label: int, hops: Hops, depth: int, known: Rule | None) -> Rule:
+    """Nearer switches go first, so that no mix of old and new primary hops loops. `known` may still serve."""
+    slots = _slots(hops, PRIMARY)
+    if known and known.metadata == slots and known.wave == depth:
+        return known
+    return Rule(Table.LABEL, 1, _labelled(label), _LABEL_COOKIE, (), slots, Table.OUTPUT, depth)
 
 
 class Leg(NamedTuple):
@@ -165,12 +177,22 @@ class Way:
         """Derived, so that a successor writes the very same rules."""
         return int.from_bytes(blake2s(repr(self).encode(), digest_size=5).digest())
 
-    @property
+    def __hash__(self) -> int:
+        return self.name
+
+    @cached_property
     def metadata(self) -> tuple[int, int]:
         ends_here = sum(ENDS_HERE << at for at, leg in enumerate(self.legs) if leg.port and not leg.borrowed)
         return self.name | ends_here, WAY_MASK | ENDS_HERE * 7
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self) -> tuple[Rule, ...]:
+        return self._rules
+
+    @cached_property
+    def _rules(self) -> tuple[Rule, ...]:
+        return tuple(self._all_rules())
+
+    def _all_rules(self) -> Iterator[Rule]:
         for stage in STAGES:
             yield from self._forward(stage, self.legs[stage:], self.labelled[stage], 0)
             if self.guarded:
@@ -188,9 +210,12 @@ class Way:
             return
         choices = [choice for later, leg in enumerate(legs, stage) for choice in leg.choices(later)]
         usable = choices if self.failover else choices[:1]
-        yield from choice_rules(
-            Table.FORWARD, priority, Cause.FORWARD, usable, metadata=metadata, vlan_vid=TAGGED
-        )
+        turning = any(choice.may_turn for choice in usable)
+        for turned in (0, *dict.fromkeys(choice.port for choice in usable if turning)):
+            if rule := _choice_rule(
+                Table.FORWARD, priority, Cause.FORWARD, usable, turned, metadata=metadata, vlan_vid=TAGGED
+            ):
+                yield rule
 
     def _guard(self, stage: int) -> Iterator[Rule]:
         """Matches marks up to our own count: each set bit of count + 1 gives one block of them."""

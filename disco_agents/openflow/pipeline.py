@@ -117,9 +117,9 @@ def set_back(priority: int, fields: Match, stage: int) -> Rule:
 def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> list[Rule]:
     """`tree` has the ports on the flood tree."""
     rules = [*_entry_rules(label), *_inspection_rules(), *_stage_rules()]
-    routes_hosts = any(port.needs_routes for port in ports)
+    has_border = any(port.is_border for port in ports)
     for port in ports:
-        rules += _port_rules(port, label, port.id.port in tree, routes_hosts)
+        rules += _port_rules(port, label, port.id.port in tree, has_border)
     flood = Rule(
         Table.FLOOD,
         0,
@@ -164,7 +164,7 @@ def _inspection_rules() -> Iterator[Rule]:
     )
 
 
-def _port_rules(port: Port, label: int, on_tree: bool, routes_hosts: bool) -> Iterator[Rule]:
+def _port_rules(port: Port, label: int, on_tree: bool, has_border: bool) -> Iterator[Rule]:
     number, kind = port.id.port, cookie(Cause.PORT, port.kind)
     reflect = (
         SetField("eth_src", int.from_bytes(probes.port_address(port.id))),
@@ -180,7 +180,7 @@ def _port_rules(port: Port, label: int, on_tree: bool, routes_hosts: bool) -> It
         ours = match(in_port=number, vlan_vid=(VLAN_PRESENT | label, VLAN_PRESENT | LABEL_MASK))
         yield Rule(Table.PORT, 10, anything, kind, goto=Table.LABEL)
         yield Rule(Table.PORT, 20, ours, cookie(Cause.LABEL), metadata=(ARRIVED, ARRIVED), goto=Table.ROUTE)
-        if routes_hosts:
+        if has_border:
             rescued, flags = match(in_port=number, vlan_vid=TAGGED, vlan_pcp=RESCUE), ARRIVED | RESCUED
             yield Rule(
                 Table.PORT, 22, rescued, cookie(Cause.LABEL), metadata=(flags, flags), goto=Table.ROUTE

@@ -25,7 +25,6 @@ class _Shape:
 
     links: list[Link] = field(default_factory=list)
     away: frozenset[int] = frozenset()
-    routers: frozenset[int] = frozenset()
     exits: dict[str, End] = field(default_factory=dict)
     outlines: dict[str, Outline] = field(default_factory=dict)
 
@@ -83,7 +82,6 @@ class Protection:
         return _Shape(
             network.paths.interior.links,
             frozenset(dpid for dpid, switch in network.switches.items() if not switch.connected),
-            frozenset(dpid for (dpid, _), port in network.ports.items() if port.needs_routes),
             {port.border: end for end, port in network.ports.items() if port.border},
             network.paths.outlines(),
         )
@@ -106,12 +104,11 @@ class Protection:
             [] if here in away else [a for a in out if a.head not in away]
             for here, out in enumerate(interior.arcs)
         ]
-        routers = {index[dpid] for dpid in shape.routers if dpid in index}
-        borders = {dpid for dpid, _ in shape.exits.values()}
+        borders = {index[dpid] for dpid, _ in shape.exits.values() if dpid in index}
         spares = {}
         unavoidable: set[int] = set()
         for goal, dpid in enumerate(switches):
-            found, cut_vertices = spares_towards(arcs, goal, routers if dpid in borders else None)
+            found, cut_vertices = spares_towards(arcs, goal, borders if goal in borders else None)
             spares[dpid] = {switches[vertex]: hops for vertex, hops in found.items()}
             unavoidable.update(switches[vertex] for vertex in cut_vertices)
             await asyncio.sleep(0)

@@ -17,26 +17,29 @@ _MOST_SPARES = 4
 class Shared(Hashable, Protocol):
     """A hashable value. Its rules match on a name derived from it, so they never change."""
 
-    def rules(self) -> Iterable[Rule]: ...
+    def rules(self) -> Sequence[Rule]: ...
 
 
 class Sections:
     def __init__(self, reconciler: Reconciler, dpid: int) -> None:
         self._reconciler, self._dpid = reconciler, dpid
-        self.needs: dict[Hashable, tuple[Shared, ...]] = {}
+        self.needs: dict[str, tuple[Shared, ...]] = {}
         self._users: Counter[Shared] = Counter()
         self._spares: list[Shared] = []
         self._limits: dict[int, Meter] = {}
-        self._limited: dict[Hashable, list[tuple[Rule, int | None]]] = {}
+        self._limited: dict[Hashable, Sequence[Rule]] = {}
+        self._preferred: dict[Hashable, list[int | None]] = {}
+        """Each limited rule's port, worked out once there are limits."""
 
-    def set(self, owner: Hashable, rules: Sequence[Rule], needs: tuple[Shared, ...] = ()) -> None:
+    def set(self, owner: str, rules: Sequence[Rule], needs: tuple[Shared, ...]) -> None:
         before = self.needs.pop(owner, None)
         if before is None and not rules:
             return
         if rules:
             self.needs[owner] = needs
-        self.put(owner, rules, limited=owner is None)
-        self._count(needs, before or ())
+        self._reconciler.update(self._dpid, owner, rules)
+        if not rules or needs != before:
+            self._count(needs if rules else (), before or ())
 
     def keep_spare(self, shared: Shared) -> None:
         """Leaves the last few in place when their owners go. A switch is slow to remove and make groups."""
@@ -52,7 +55,7 @@ class Sections:
         for shared in taken:
             self._users[shared] += 1
             if self._users[shared] == 1:
-                self.put(shared, list(shared.rules()), limited=True)
+                self.put(shared, shared.rules(), limited=True)
         for shared in given_up:
             self._users[shared] -= 1
             if not self._users[shared]:
@@ -61,8 +64,9 @@ class Sections:
 
     def put(self, section: Hashable, rules: Sequence[Rule], limited: bool) -> None:
         """The rules of a `limited` section pass the meter of the port that they prefer, if it has one."""
+        self._preferred.pop(section, None)
         if limited and rules:
-            self._limited[section] = [(rule, _preferred_port(rule)) for rule in rules]
+            self._limited[section] = rules
             self._render(section)
         else:
             self._limited.pop(section, None)
@@ -71,17 +75,24 @@ class Sections:
     def limit(self, limits: dict[int, Meter]) -> None:
         changed = {port for port, _ in limits.items() ^ self._limits.items()}
         self._limits = limits
-        for section, rules in self._limited.items() if changed else ():
-            if any(port in changed for _, port in rules):
+        for section in self._limited if changed else ():
+            if not changed.isdisjoint(self._ports_of(section)):
                 self._render(section)
 
+    def _ports_of(self, section: Hashable) -> list[int | None]:
+        if section not in self._preferred:
+            self._preferred[section] = [_preferred_port(rule) for rule in self._limited[section]]
+        return self._preferred[section]
+
     def _render(self, section: Hashable) -> None:
-        rules = [
-            rule
-            if port is None or rule.meter == (meter := self._limits.get(port))
-            else replace(rule, meter=meter)
-            for rule, port in self._limited[section]
-        ]
+        rules = self._limited[section]
+        if self._limits:
+            rules = [
+                rule
+                if port is None or rule.meter == (meter := self._limits.get(port))
+                else replace(rule, meter=meter)
+                for rule, port in zip(rules, self._ports_of(section), strict=True)
+            ]
         self._reconciler.update(self._dpid, section, rules)
 
 

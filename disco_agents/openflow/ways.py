@@ -1,14 +1,22 @@
 """Joins a route with its backups into what each switch does: its labels' hops, and its ways to hosts."""
 
+from collections.abc import Iterable
+from functools import lru_cache
+
 from disco_agents.network.model import Network
+from disco_agents.network.origin import Origin
 from disco_agents.network.ports import PortKind
 from disco_agents.openflow.failover import Hops, Leg, Way
 from disco_agents.openflow.pipeline import RESCUE
 from disco_agents.openflow.protection import Protection
 from disco_agents.routing.backups import Detour, Spares
+from disco_agents.routing.interior import End
 from disco_agents.routing.routes import Step
+from disco_agents.schemas.paths import Host
 
 _NO_SPARES = Spares()
+_shared_way = lru_cache(4096)(Way)
+"""Switches with equal ways share one, and so its rules."""
 
 
 def _borrow(leg: Leg) -> Leg:
@@ -23,14 +31,14 @@ class Ways:
         self._switches = network.switches
         self._by_label = {switch.label: dpid for dpid, switch in self._switches.items()}
         self.primaries = {dpid: network.paths.interior.hops_towards(dpid) for dpid in self._switches}
-        self._guarded = {dpid for (dpid, _), port in network.ports.items() if port.kind is PortKind.PEERING}
+        peering = (dpid for (dpid, _), port in network.ports.items() if port.kind is PortKind.PEERING)
+        self._guarded = dict.fromkeys(sorted(peering))
         self._ways: dict[object, tuple[Way, ...]] = {}
-        self._interned: dict[Way, Way] = {}
 
     def hops(self, dpid: int, goal: int) -> tuple[Hops, bool]:
         """Also says whether the switch passes rescued frames on."""
-        spares = self._protection.spares.get(goal, {}).get(dpid, _NO_SPARES)
-        return (self.primaries[goal][dpid].port, spares.red, spares.blue, spares.rescue), spares.relays
+        red, blue, rescue, relays = self._protection.spares.get(goal, {}).get(dpid, _NO_SPARES)
+        return (self.primaries[goal][dpid].port, red, blue, rescue), relays
 
     def with_hops(self, dpid: int, leg: Leg) -> Leg:
         """For a group of another's, which cannot go on to the label's own rules."""
@@ -49,7 +57,7 @@ class Ways:
             firsts += [self._across(dpid, goal, step.crossings) for goal in step.switches]
             backups = self._backups(dpid, home, port, part)
             ways = (self._way(dpid, first, backups or [first] * 3) for first in firsts or [Leg(port)])
-            self._ways[key] = tuple(self._interned.setdefault(way, way) for way in ways)
+            self._ways[key] = tuple(ways)
         return self._ways[key]
 
     def _joined(self, dpid: int, goal: int) -> bool:
@@ -66,7 +74,7 @@ class Ways:
             return [Leg(port)] * 3
         if home is not None and self._joined(dpid, home):
             return [self._across(dpid, home, 0)] * 3
-        beside = (border for border in sorted(self._guarded) if self._joined(dpid, border))
+        beside = (border for border in self._guarded if self._joined(dpid, border))
         detours = self._protection.skeleton.detours(dpid, beside, part)
         return [self._detour(dpid, detour) for detour in detours or ()]
 
@@ -93,10 +101,44 @@ class Ways:
             shared = shared or not alone
             if not shared:  # Left out, so that fewer ways differ and a change of hops rewrites no host.
                 legs[stage] = leg._replace(hops=None)
-        return Way(
+        return _shared_way(
             (legs[0], legs[1], legs[2]),
             legs[3],
             (labelled[0], labelled[1], labelled[2], labelled[3]),
             dpid in self._guarded,
             self._switches[dpid].failover,
         )
+
+
+class Plan:
+    """How the area reaches one place, worked out for the switches that ask. The hosts there share it."""
+
+    __slots__ = ("_found", "_home", "_part", "_port", "_ways", "route")
+
+    def __init__(self, network: Network, ways: Ways, origin: Origin, host: Host) -> None:
+        # A parent may still echo a host that we have given up: there is no route to it.
+        echoed = origin != network.own and host.area == network.area
+        self.route = None if echoed else network.paths.route(host)
+        self._home = host.switch if origin == network.own and not host.segment else None
+        self._ways, self._port, self._part = ways, host.port, network.paths.part(host)
+        self._found: dict[int, tuple[Way, ...]] = {}
+
+    def way(self, dpid: int, turn: int) -> Way | None:
+        ways = self._equal_ways(dpid)
+        return ways[turn % len(ways)] if ways else None
+
+    def differences(self, old: "Plan", switches: Iterable[int]) -> list[int]:
+        """The switches at which the rules for a host are not those that `old` gave."""
+        ends: frozenset[End] = frozenset()
+        if self.route and old.route:
+            ends = self.route.entrances ^ old.route.entrances
+            ends |= self.route.representatives ^ old.route.representatives
+        gates = {dpid for dpid, _ in ends}
+        return [dpid for dpid in switches if old._found.get(dpid) != self._equal_ways(dpid) or dpid in gates]
+
+    def _equal_ways(self, dpid: int) -> tuple[Way, ...]:
+        if (ways := self._found.get(dpid)) is None:
+            step = self.route.steps.get(dpid) if self.route else None
+            ways = self._ways.to_host(dpid, step, self._home, self._port, self._part) if step else ()
+            self._found[dpid] = ways
+        return ways

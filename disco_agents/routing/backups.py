@@ -14,17 +14,17 @@ class Spares(NamedTuple):
     red: int = 0
     blue: int = 0
     rescue: int = 0
-    """For when that border switch is itself dead: towards any other that can route by host."""
+    """For when that border switch is itself dead: towards the nearest other one."""
     relays: bool = False
-    """This switch passes rescued frames on, as it cannot route them."""
+    """This switch passes rescued frames on, as it has no border."""
 
 
 def spares_towards(
-    arcs: Arcs, goal: int, routers: Collection[int] | None
+    arcs: Arcs, goal: int, borders: Collection[int] | None
 ) -> tuple[dict[int, Spares], set[int]]:
-    """Also returns the vertices that some path cannot avoid. `routers` is None where no rescue can help."""
+    """Also returns the vertices that some path cannot avoid. `borders` is None where no rescue can help."""
     red, blue, unavoidable = redundant_trees(arcs, goal)
-    hops = {vertex: 0 for vertex in sorted(routers or ()) if vertex != goal}
+    hops = {vertex: 0 for vertex in sorted(borders or ()) if vertex != goal}
     queue = deque(hops)
     while queue:
         vertex = queue.popleft()
