@@ -4,7 +4,7 @@ import asyncio
 
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortId, PortKind
-from disco_agents.openflow.model import FlowTables, Outcome
+from disco_agents.openflow.model import FlowTables, Outcome, objection
 from disco_agents.openflow.pipeline import LABEL_MASK
 from disco_agents.openflow.rules import CONTROLLER, Cause, Rule, cause_of
 from disco_agents.routing.interior import End
@@ -103,7 +103,8 @@ def cross_stub(network: Network, arrival: Arrival) -> Leg:
 
 
 def _run(network: Network, at: PortId, frame: bytes, down: set[End]) -> Outcome:
-    tables = FlowTables(network.installed_rules(at.switch))
+    # One that the model cannot run is someone else's under our cookie, and about to be removed.
+    tables = FlowTables(rule for rule in network.installed_rules(at.switch) if not objection(rule))
     live = network.ports.keys() - down
     return tables.run(frame, at.port, lambda port: (at.switch, port) in live)
 

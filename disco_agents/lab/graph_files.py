@@ -12,15 +12,23 @@ import networkx as nx
 from disco_agents.schemas.text_file import ConfigError, read_text
 
 _GML_TOKEN = re.compile(
-    r"""(?P<string>"[^"]*") | \#.* | \b(?:multigraph|key)[ \t]+\d+\b(?!\.) | (?P<start>\bgraph\s*\[)
+    r"""(?P<string>"[^"]*"?) | \#.* | \b(?:multigraph|key)[ \t]+\d+\b(?!\.) | (?P<start>\bgraph\s*\[)
     | \b(?P<key>area|label|cost)(?P<gap>\s+)(?P<bare>[^\s"\[\]\#]+)""",
     re.VERBOSE,
 )
+_DOT_TOKEN = re.compile(r'"(?:\\.|[^"\\])*"|/\*.*?\*/|//[^\n]*|\#[^\n]*|\S', re.DOTALL)
+_ANGLE = re.compile("[<>]")
+_DEEPEST_DOT = 6  # pydot's time doubles with each level.
+_UNREADABLE = (nx.NetworkXError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+"""networkx and pydot check little of what they read."""
 
 
 def read_gml(path: Path) -> nx.MultiGraph:
     def adapt(token: re.Match[str]) -> str:
         """Works around networkx, which reads 0.10 as 0.1 and refuses undeclared parallel edges."""
+        if token["string"] and token[0].count('"') == 1:
+            line = token.string.count("\n", 0, token.start()) + 1
+            raise ConfigError(path, "not valid GML (a quote is not closed). Close it", line)
         if token["string"]:
             return token[0].replace("\n", " ") + "\n" * token[0].count("\n")
         if token["bare"]:
@@ -31,7 +39,7 @@ def read_gml(path: Path) -> nx.MultiGraph:
     text = _GML_TOKEN.sub(adapt, read_text(path, fallback="latin-1"))
     try:
         return nx.parse_gml(text.split("\n"), label=None)
-    except (nx.NetworkXError, AttributeError, TypeError, RecursionError) as error:
+    except _UNREADABLE as error:
         place = re.search(r" at \((\d+), \d+\)$", str(error))
         cause = str(error).removesuffix(place[0] if place else "")
         remedy = "Write graph [ node [ id 0 ] ... edge [ source 0 target 1 ] ... ]"
@@ -39,15 +47,17 @@ def read_gml(path: Path) -> nx.MultiGraph:
 
 
 def read_graphml(path: Path) -> nx.MultiGraph:
+    text = _read_xml(path)
     try:
-        root = _parse_xml(path)
+        root = ElementTree.fromstring(text.lstrip())
         for key in root.iterfind("{*}key"):
             key.set("attr.type", "string")
         # networkx merges parallel edges that share an id, so each gets its own.
         for number, edge in enumerate(root.iterfind(".//{*}edge")):
             edge.set("id", f"e{number}")
         graph = nx.parse_graphml(ElementTree.tostring(root, encoding="unicode"), force_multigraph=True)
-    except (ElementTree.ParseError, nx.NetworkXError) as error:
+        _check_nodes(root, graph)
+    except (ElementTree.ParseError, *_UNREADABLE) as error:
         raise ConfigError(path, f"not valid GraphML ({error}). Correct it, or export it again") from None
     for _, attributes in graph.nodes(data=True):
         attributes.update(graph.graph["node_default"] | attributes)
@@ -56,25 +66,59 @@ def read_graphml(path: Path) -> nx.MultiGraph:
     return graph
 
 
-def _parse_xml(path: Path) -> ElementTree.Element:
+def _check_nodes(root: ElementTree.Element, graph: nx.MultiGraph) -> None:
+    """networkx makes up the nodes that edges name, and passes over nested and further graphs."""
+    declared = [node.get("id") for node in root.iterfind(".//{*}node")]
+    if None in declared:
+        raise ValueError("a node has no id")
+    if left_out := [name for name in declared if name not in graph]:
+        raise ValueError(f"node {left_out[0]} is in a nested or second graph")
+    if unknown := set(graph) - set(declared):
+        raise ValueError(f"an edge ends at {min(unknown)}, which is no node")
+
+
+def _read_xml(path: Path) -> str:
     """As Unicode if it is, since editors do not update the declaration; else as declared."""
     try:
-        text = read_text(path)
+        return read_text(path)
     except ConfigError:
         declared = re.match(r"""<\?xml[^>]*encoding=["']([\w-]+)""", read_text(path, fallback="latin-1"))
-        text = read_text(path, fallback=declared[1] if declared else None)
-    return ElementTree.fromstring(text.lstrip())
+        return read_text(path, fallback=declared[1] if declared else None)
+
+
+def _check_braces(path: Path, text: str) -> None:
+    """pydot ignores whatever follows the first graph, so a stray brace would cut the network short."""
+    depth = html = position = 0
+    ended = False
+    while token := (_ANGLE if html else _DOT_TOKEN).search(text, position):
+        word, position, problem = token[0], token.end(), None
+        if word == "<" or (html and word == ">"):
+            html += 1 if word == "<" else -1
+        elif word.startswith(("/*", "//", "#", ";")):
+            continue
+        elif ended:
+            problem = "this follows the end of the graph. Check the braces, and keep one graph"
+        elif word in ("{", "}"):
+            depth += 1 if word == "{" else -1
+            ended = depth == 0
+            if depth > _DEEPEST_DOT:
+                problem = f"braces nest over {_DEEPEST_DOT} deep. Use fewer subgraphs"
+        if problem:
+            raise ConfigError(path, problem, text.count("\n", 0, position) + 1)
 
 
 def read_dot(path: Path) -> nx.MultiGraph:
     import pydot
 
     text = read_text(path)
+    _check_braces(path, text)
     # pydot prints its syntax errors.
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        found = pydot.graph_from_dot_data(text)
+        try:
+            found, cause = pydot.graph_from_dot_data(text), printed.getvalue().strip().rpartition("\n")[2]
+        except _UNREADABLE as error:
+            found, cause = None, str(error)
     if not found:
-        cause = printed.getvalue().strip().rpartition("\n")[2]
         raise ConfigError(path, f"not valid DOT ({cause}). Write graph {{ A [area=x]; A -- B [cost=2] }}")
     dot: Any = found[0].obj_dict
     graph = nx.MultiDiGraph() if dot["type"] == "digraph" else nx.MultiGraph()

@@ -12,7 +12,7 @@ from disco_agents.lab.graph_files import read_dot, read_gml, read_graphml, read_
 from disco_agents.lab.partition import split
 from disco_agents.schemas.fields import check_area_name
 from disco_agents.schemas.lab import load_lab, numbered_host
-from disco_agents.schemas.text_file import ConfigError
+from disco_agents.schemas.text_file import CONTROL_CHARACTER, ConfigError
 from disco_agents.schemas.topology import AreaSpec, LinkSpec, SwitchSpec, Topology
 
 _READERS = {
@@ -55,7 +55,7 @@ def topology_from_graph(graph: nx.Graph, areas: int | None = None, tiers: int = 
         raise ValueError("the graph has no nodes. Add one for each switch")
     if tiers < 1:
         raise ValueError("there is at least one tier. Ask for 1 or more")
-    labels = [_text(label) or str(node) for node, label in graph.nodes(data="label")]
+    labels = [_name(node, label) for node, label in graph.nodes(data="label")]
     names = dict(zip(graph, _unique(labels), strict=True))
     links = _links(graph, names)
     cabling = nx.Graph()
@@ -80,6 +80,13 @@ def topology_from_graph(graph: nx.Graph, areas: int | None = None, tiers: int = 
 
 def _text(value: object) -> str:
     return "" if value is None else str(value).strip()
+
+
+def _name(node: Hashable, label: object) -> str:
+    name = _text(label) or str(node)
+    if not name or isinstance(label, list | dict) or CONTROL_CHARACTER.search(name):
+        raise ValueError(f"node `{node}` has no usable name. Give it one label, of plain text")
+    return name
 
 
 def _unique(wanted: list[str], taken: Iterable[str] = ()) -> list[str]:

@@ -7,6 +7,7 @@ import hmac
 import re
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import ip_address
 
@@ -24,7 +25,9 @@ _AREA, _SWITCH, _PORT, _BROKER_IP, _BROKER_PORT, _NAME, _COST, _PROOF = 2, 3, 4,
 _SEAT = 11
 _SIGNATURE_SIZE = 12
 _PREFERRED_SIZE = 128  # All that some controllers ask a switch to pass on.
-_NAME_PATTERN = re.compile(rb"[\w.-]+")
+_AREA_PATTERN = re.compile(rb"[\w.-]{1,63}")
+_HOST_PATTERN = re.compile(rb"[\w.-]{1,253}")
+_LONGEST = {_SWITCH: 8, _PORT: 4, _BROKER_PORT: 2, _COST: 2}
 
 
 class BadProbe(ValueError):
@@ -63,6 +66,14 @@ def _sign(secret: bytes, signed: bytes) -> bytes:
     return hmac.digest(secret, signed, "sha256")[:_SIGNATURE_SIZE]
 
 
+def _pack_broker(host: str, port: int) -> tuple[bytes, bytes | None]:
+    """The fields, and the host's name if it needs one. What is no host name is left out."""
+    with suppress(ValueError):
+        return _field(_BROKER_IP, ip_address(host).packed) + _field(_BROKER_PORT, port), None
+    name = host.encode()
+    return (_field(_BROKER_PORT, port), name) if _HOST_PATTERN.fullmatch(name) else (b"", None)
+
+
 def encode(probe: Probe, source: bytes, instance: str, secret: bytes) -> bytes:
     address, ethertype = (BRIDGED_ADDRESS, PROBE_TYPE) if probe.bridged else (LLDP_ADDRESS, LLDP_TYPE)
     head = address + source + ethertype.to_bytes(2)
@@ -73,13 +84,8 @@ def encode(probe: Probe, source: bytes, instance: str, secret: bytes) -> bytes:
     tail = _field(_COST, probe.cost) if probe.cost else b""
     tail += b"" if probe.seat is None else _field(_SEAT, probe.seat)
     tail += _field(_PROOF, probe.nonce + b"".join(probe.echoes) + bytes(_SIGNATURE_SIZE))
-    name = None
-    if probe.broker:
-        try:
-            body += _field(_BROKER_IP, ip_address(probe.broker[0]).packed)
-        except ValueError:
-            name = probe.broker[0].encode()
-        body += _field(_BROKER_PORT, probe.broker[1])
+    broker, name = _pack_broker(*probe.broker) if probe.broker else (b"", None)
+    body += broker
     if name is None:  # Then the name only helps someone who reads a capture, and yields to the size.
         name = instance.encode()[: max(0, _PREFERRED_SIZE - len(head + body + tail) - 6)]
     signed = (head + _tlv(_ORGANISATION, body + _field(_NAME, name) + tail))[:-_SIGNATURE_SIZE]
@@ -102,10 +108,17 @@ def _tlvs(frame: bytes) -> Iterator[tuple[int, int, int]]:
 def _fields(body: bytes) -> dict[int, bytes]:
     fields = {}
     while body:
-        if len(body) < 2 or len(body) < 2 + body[1]:
+        if len(body) < 2 or body[1] > min(len(body) - 2, _LONGEST.get(body[0], 255)):
             raise BadProbe("malformed")
         fields[body[0]], body = body[2 : 2 + body[1]], body[2 + body[1] :]
     return fields
+
+
+def _name(raw: bytes, pattern: re.Pattern[bytes]) -> str:
+    """Names end up in logs, topics and a broker's URL."""
+    if not pattern.fullmatch(raw):
+        raise ValueError("not a name")
+    return raw.decode()
 
 
 def decode(frame: bytes, secret: bytes) -> Probe:
@@ -123,20 +136,21 @@ def decode(frame: bytes, secret: bytes) -> Probe:
     proof = fields[_PROOF][:-_SIGNATURE_SIZE]
     nonce, *echoes = (proof[at : at + NONCE_SIZE] for at in range(0, len(proof), NONCE_SIZE))
     try:
-        if not _NAME_PATTERN.fullmatch(fields[_AREA]):
-            raise ValueError(fields[_AREA])
+        if len(proof) % NONCE_SIZE:
+            raise ValueError("a nonce is cut short")
         broker = None
         if _BROKER_PORT in fields:
-            host = str(ip_address(fields[_BROKER_IP])) if _BROKER_IP in fields else fields[_NAME].decode()
+            packed = fields.get(_BROKER_IP)
+            host = str(ip_address(packed)) if packed else _name(fields[_NAME], _HOST_PATTERN)
             broker = host, int.from_bytes(fields[_BROKER_PORT])
         return Probe(
-            area=fields[_AREA].decode(),
+            area=_name(fields[_AREA], _AREA_PATTERN),
             switch=int.from_bytes(fields[_SWITCH]),
             port=int.from_bytes(fields[_PORT]),
             nonce=nonce,
             echoes=tuple(echoes),
             broker=broker,
-            cost=int.from_bytes(fields.get(_COST, b"")[:2]) or None,
+            cost=int.from_bytes(fields.get(_COST, b"")) or None,
             bridged=frame[12:14] != LLDP_TYPE.to_bytes(2),
             seat=int.from_bytes(fields[_SEAT]) % SEATS if _SEAT in fields else None,
         )

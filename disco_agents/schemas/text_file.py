@@ -1,7 +1,12 @@
 """Reads a text file however an editor saved it."""
 
 import json
+import re
 from pathlib import Path
+
+CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f\ud800-\udfff]")
+"""Or half a character. Neither can be printed, stored or used in a path."""
+_MOST_MEBIBYTES = 64
 
 
 class ConfigError(ValueError):
@@ -9,7 +14,8 @@ class ConfigError(ValueError):
 
     def __init__(self, path: Path | str, problem: str, line: int | None = None, key: str = "") -> None:
         place = f"{path}, line {line}" if line else str(path)
-        super().__init__(": ".join(part for part in (place, key, problem.rstrip(".") + ".") if part))
+        text = ": ".join(part for part in (place, key, problem.rstrip(".") + ".") if part)
+        super().__init__(CONTROL_CHARACTER.sub(lambda found: ascii(found[0])[1:-1], text))
         self.line = line
         self.key = key
 
@@ -17,9 +23,12 @@ class ConfigError(ValueError):
 def read_text(path: Path, fallback: str | None = None) -> str:
     """UTF-8, -16 or -32, with or without a byte-order mark, else `fallback`. Lines end in a line feed."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read((_MOST_MEBIBYTES << 20) + 1)
     except OSError as error:
         raise ConfigError(path, f"{error.strerror}. Give the path of a readable file") from None
+    if len(raw) > _MOST_MEBIBYTES << 20:
+        raise ConfigError(path, f"it is larger than {_MOST_MEBIBYTES} MiB. Check that this is the right file")
     # JSON's detection suits any format that starts with an ASCII character.
     encoding = json.detect_encoding(raw)
     try:
@@ -27,7 +36,7 @@ def read_text(path: Path, fallback: str | None = None) -> str:
     except UnicodeDecodeError as error:
         try:
             text = raw.decode(fallback or encoding)
-        except (UnicodeDecodeError, LookupError):
+        except (UnicodeError, LookupError):
             line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
             raise ConfigError(path, "this is not Unicode text. Save the file as UTF-8", line) from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

@@ -9,7 +9,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator
 
-_NUMBER = r"(\d+\.?\d*(?:[eE][+-]?\d{1,2})?|\.\d+)"
+_NUMBER = r"(\d{1,30}(?:\.\d*)?(?:[eE][+-]?\d{1,2})?|\.\d+)"
 _RATE = re.compile(_NUMBER + r"\s*([kmgt]?)(bps|b/s|bits?(?:/s(?:ec)?)?)?", re.IGNORECASE)
 _DURATION = re.compile(_NUMBER + r"\s*([^\W\d]*)")
 _MULTIPLES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
@@ -56,7 +56,7 @@ def parse_duration(text: str | float) -> float:
 def parse_integer(text: str | int) -> int:
     """Decimal, or hexadecimal after 0x. Leading zeros never mean octal."""
     digits = str(text).strip().lower()
-    if re.fullmatch(r"0x[0-9a-f]+", digits):
+    if re.fullmatch(r"0x[0-9a-f]{1,30}", digits):
         return int(digits, 16)
     if match := re.fullmatch(r"([+-]?\d{1,30})(?:\.0+)?", digits):
         return int(match[1])

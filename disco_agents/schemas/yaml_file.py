@@ -14,7 +14,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from disco_agents.schemas.text_file import ConfigError, read_text
+from disco_agents.schemas.text_file import CONTROL_CHARACTER, ConfigError, read_text
 
 __all__ = ["ConfigError", "InvalidKey", "did_you_mean", "load_model"]
 
@@ -78,13 +78,14 @@ class _Document:
         self._path = path
         self._model = model
         self._lines: dict[Location, int] = {}
+        self._values = 0
         text = read_text(path)
         # Text copied from a web page has these, and they look exactly like the spaces that YAML needs.
         if pasted := re.search(r"^[ -]*(\w+: *)?\N{NO-BREAK SPACE}", text, re.MULTILINE):
             line = text.count("\n", 0, pasted.end()) + 1
             raise ConfigError(path, "there is a non-breaking space. Type an ordinary one", line)
         try:
-            root = yaml.compose(text, yaml.SafeLoader)
+            root = self._compose(text)
             self.data = {} if root is None else self._plain(root, (), root.start_mark.line + 1)
         except yaml.MarkedYAMLError as error:
             raise self._syntax_error(error, text) from None
@@ -92,11 +93,22 @@ class _Document:
             line = text.count("\n", 0, error.position) + 1
             raise ConfigError(path, "there is a control character. Remove it", line) from None
         except RecursionError:
-            raise ConfigError(path, "values nest without end. Remove the alias to itself", 1) from None
+            raise ConfigError(
+                path, "values nest too deeply. Remove the alias to itself, or some brackets", 1
+            ) from None
+
+    def _compose(self, text: str) -> yaml.Node | None:
+        loader = yaml.SafeLoader(text)
+        try:
+            return loader.get_single_node()
+        except (ValueError, OverflowError):  # PyYAML does not check the numbers in escapes and directives.
+            problem = f"an escape or a directive has a number that is too large. {_QUOTE_IT}"
+            raise ConfigError(self._path, problem, loader.line + 1) from None
 
     def _plain(self, node: yaml.Node, location: Location, line: int) -> Any:
         self._lines[location] = line
-        if len(self._lines) > _MAX_VALUES:
+        self._values += 1
+        if self._values > _MAX_VALUES:
             raise self._error("aliases expand to too many values. Use fewer", location[:1])
         if not node.tag.startswith(_STANDARD_TAG):
             raise self._error(f"a leading ! makes a YAML tag. {_QUOTE_IT}", location)
@@ -107,6 +119,8 @@ class _Document:
                 self._plain(item, (*location, index), item.start_mark.line + 1)
                 for index, item in enumerate(node.value)
             ]
+        if CONTROL_CHARACTER.search(node.value):
+            raise self._error(f"a backslash makes a control character here. {_QUOTE_IT}", location)
         return None if node.tag == _STANDARD_TAG + "null" else node.value
 
     def _mapping(self, node: yaml.MappingNode, location: Location) -> dict[str, Any]:

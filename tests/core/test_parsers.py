@@ -20,7 +20,7 @@ nonces = st.binary(min_size=mlldp.NONCE_SIZE, max_size=mlldp.NONCE_SIZE)
 brokers = st.ip_addresses().map(str) | st.text("abc.-", min_size=1, max_size=253)
 probes = st.builds(
     mlldp.Probe,
-    area=st.text("abcXYZ019_.-", min_size=1, max_size=64),
+    area=st.text("abcXYZ019_.-", min_size=1, max_size=63),
     switch=st.integers(0, 2**64 - 1),
     port=st.integers(1, 0xFFFFFF00),
     nonce=nonces,
