@@ -15,7 +15,7 @@ demo: lab-packages $(VENV)/.product
 
 test: lab-packages $(VENV)/.tools
 	@scripts/install-packages test
-	$(BIN)/pytest $(or $(ARGS),-m 'not real')
+	$(BIN)/pytest $(or $(ARGS),-m 'not real' --numprocesses auto --maxprocesses 4 --dist worksteal)
 	$(if $(ARGS),,$(BIN)/pytest -m real)
 
 bench: lab-packages $(VENV)/.tools
@@ -34,6 +34,7 @@ lint: $(VENV)/.tools
 
 schemas: $(VENV)/.tools
 	$(BIN)/python scripts/wire_contract.py schemas
+	$(BIN)/python scripts/public_surface.py tests/surface/public-names.txt
 
 lab-packages:
 	@scripts/install-packages lab

@@ -47,10 +47,6 @@ class LabBroker:
         """Runs rabbitmqctl."""
         return self._do(Broker.control, *arguments)
 
-    def manage(self, path: str, method: str = "GET", body: object = None) -> Any:
-        """Asks the management API of a federated broker, with a path such as `federation-links`."""
-        return self._do(_manage, path, method, body)
-
     def forget_federation(self) -> None:
         """Removes the upstreams that an earlier lab left."""
         self._do(_forget_federation)
