@@ -42,10 +42,8 @@ class Node:
         """A standby's node follows other areas' records, and sends nothing until it leads."""
         self.config = config
         store = Store(config.state_dir and config.state_dir / f"{config.area}@{config.instance}.sqlite")
-        self.network = Network(config.area, config.parent, store)
+        self.network = Network(config.area, config.parent, store, counters)
         self.drains = Drains(self.network)
-        if counters is not None:
-            self.network.counters = counters
         self.counters = self.network.counters
         self.messenger = Messenger(config, driver or load_driver(config), self.network.emit, self.counters)
         self.messenger.driver.stand_by(standby)

@@ -76,7 +76,13 @@ class Report:
             links=len(self.links()),
             hosts=len(self._network.hosts),
             neighbours=sum(view.state == "up" for view in self.neighbours()),
-            problems=self._messenger.problems() + self._place() + (switches.problems() if switches else []),
+            problems=[
+                *self._messenger.problems(),
+                *self._place(),
+                *self._network.paths.problems().values(),
+                *self._network.questions.problems(),
+                *(switches.problems() if switches else ()),
+            ],
             counters=dict(sorted(self._network.counters.items())),
         )
         self.complete_status(status)

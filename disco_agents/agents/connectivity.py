@@ -1,7 +1,6 @@
 """Shares how areas connect: a summary goes up or to the peers, and a view of the rest down to each child."""
 
-from disco_agents.agents import scopes
-from disco_agents.agents.hierarchy import Inbound, Outbound
+from disco_agents.agents.hierarchy import Downward, Inbound, Outbound
 from disco_agents.agents.succession import Succession, heirs_of
 from disco_agents.messenger.agent import Agent, every, on_event
 from disco_agents.network.events import (
@@ -20,12 +19,13 @@ _MOST_HEIRS = 8
 
 class Connectivity(Agent):
     async def start(self) -> None:
-        self._children: set[str] = set()
+        self._problems: dict[str, str] = {}
         self._succession = Succession(self.network, self.messenger.alive)
         self._summaries = Inbound(self, _SUMMARY, Summary, self._take_summary)
         self._outlines = Inbound(self, _OUTLINE, Outline, self.network.paths.set_outline)
         self._wills = Inbound(self, _WILL, Will, lambda *_: self.network.emit(OutlineChanged()))
         self._summary, self._outline = Outbound(self, _SUMMARY), Outbound(self, _OUTLINE)
+        self._down = {kind: Downward(self, kind) for kind in (_SUMMARY, _OUTLINE, _WILL)}
         self.share(PathsChanged())
 
     def _take_summary(self, origin: Origin, key: str, summary: Summary | None) -> None:
@@ -56,14 +56,21 @@ class Connectivity(Agent):
         paths = self.network.paths
         self._summary.put(_SUMMARY, paths.overlay(None).summary)
         self._outline.replace(paths.outlines(lambda origin: origin.inside))
-        children = {child.area: paths.summaries[child] for child in paths.children()}
-        wills = self._write_wills(children)
-        for child in sorted(self._children | children.keys()):
-            reader, known, scope = Origin(child, inside=True), child in children, scopes.to_child(child)
-            self.own(_SUMMARY, scope).replace({_SUMMARY: paths.overlay(reader).summary} if known else {})
-            self.own(_OUTLINE, scope).replace(paths.outlines(reader.__ne__) if known else {})
-            self.own(_WILL, scope).replace({_WILL: wills[child]} if known else {})
-        self._children = set(children)
+        children = paths.children()
+        wills = self._write_wills({child.area: paths.summaries[child] for child in children})
+        self._down[_SUMMARY].replace(
+            {each.area: {_SUMMARY: paths.overlay(each).summary} for each in children}
+        )
+        self._down[_OUTLINE].replace({each.area: paths.outlines(each.__ne__) for each in children})
+        self._down[_WILL].replace({child: {_WILL: will} for child, will in wills.items()})
+
+    @every(1)
+    def watch_limits(self) -> None:
+        before, self._problems = self._problems, self.network.paths.problems()
+        for counter, problem in self._problems.items():
+            if counter not in before:
+                self.network.counters[counter] += 1
+                self.log.warning("%s", problem)
 
     def _write_wills(self, children: dict[str, Summary]) -> dict[str, Will]:
         parent = self.network.uplinks[0]

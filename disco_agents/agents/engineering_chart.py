@@ -75,7 +75,7 @@ class Chart:
         ours = host and host.area == self._network.area and not host.segment
         return host.switch if host and ours and host.switch in self.index else None
 
-    def _steps(self, destination: str) -> dict[int, Step]:
+    def _steps(self, destination: str) -> Mapping[int, Step]:
         host = self._network.hosts.get(destination)
         route = host and self._paths.route(host)
         return route.steps if route else {}

@@ -90,9 +90,9 @@ class Outbound:
                 copy.delete(key)
 
     def replace(self, values: Mapping[str, BaseModel]) -> None:
-        self._values = dict(values)
         for copy in self._copies.values():
-            copy.replace(values)
+            _amend(copy, self._values, values)
+        self._values = dict(values)
 
     def refresh(self) -> None:
         """To be called on HierarchyChanged."""
@@ -103,3 +103,31 @@ class Outbound:
             if parent not in self._copies:
                 self._copies[parent] = self._agent.own(self._kind, scopes.upward(parent))
                 self._copies[parent].replace(self._values)
+
+
+class Downward:
+    """One kind of record for each child."""
+
+    def __init__(self, agent: Agent, kind: str) -> None:
+        self._agent, self._kind = agent, kind
+        self._values: dict[str, Mapping[str, BaseModel]] = {}
+
+    def replace(self, by_child: Mapping[str, Mapping[str, BaseModel]]) -> None:
+        """A child that is left out loses its records."""
+        for child in sorted(self._values.keys() | by_child.keys()):
+            owned, values = self._agent.own(self._kind, scopes.to_child(child)), by_child.get(child, {})
+            if child in self._values:
+                _amend(owned, self._values[child], values)
+            else:
+                owned.replace(values)
+        self._values = dict(by_child)
+
+
+def _amend(owned: Owned, old: Mapping[str, BaseModel], new: Mapping[str, BaseModel]) -> None:
+    """Encodes only what differs."""
+    for key in old:
+        if key not in new:
+            owned.delete(key)
+    for key, value in new.items():
+        if value is not old.get(key):
+            owned.put(key, value)

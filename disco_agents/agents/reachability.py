@@ -17,6 +17,7 @@ from disco_agents.network.events import (
     PathsChanged,
 )
 from disco_agents.network.origin import Origin
+from disco_agents.network.survey import Survey
 from disco_agents.schemas.paths import Anchor, Binding, Host, Mention, Statement
 
 _HOST, _ANCHOR, _QUESTION, _DENIAL = "host", "anchor", "question", "denial"
@@ -26,13 +27,13 @@ class _Feed:
     """The hosts that one reader is told about, and the anchors that they need."""
 
     def __init__(self, agent: Agent, reader: Origin | None, own: Callable[[str], Owned | Outbound]) -> None:
-        self._paths, self._reader = agent.network.paths, reader
         self._hosts, self._anchors, self.denials = own(_HOST), own(_ANCHOR), own(_DENIAL)
         self.answers: dict[str, str] = {}
         """The MAC address that each key led to."""
         self._shown: dict[str, tuple[str, set[str]]] = {}
         """By MAC address: the host's anchor, and the keys that lead to it."""
         self.at_anchor: dict[str, dict[str, Host]] = {}
+        self.survey = Survey(agent.network.paths, reader, self.at_anchor, self._tell)
 
     def show(self, key: str, found: tuple[Origin, Host] | None) -> None:
         before = self.answers.pop(key, None)
@@ -47,7 +48,7 @@ class _Feed:
             if anchor != host.anchor:
                 self._leave(anchor, host.mac)
             if is_new:
-                self.measure(host.anchor)
+                self.survey.measure(host.anchor)
         if before and before != self.answers.get(key):
             anchor, keys = self._shown[before]
             keys.remove(key)
@@ -60,15 +61,13 @@ class _Feed:
         del self.at_anchor[anchor][mac]
         if not self.at_anchor[anchor]:
             del self.at_anchor[anchor]
-            self._anchors.delete(anchor)
+            self.survey.measure(anchor)
 
-    def measure(self, name: str) -> None:
-        if hosts := self.at_anchor.get(name):
-            among = self._reader.__ne__ if self._reader else lambda origin: origin.inside
-            if anchor := self._paths.anchor(next(iter(hosts.values())), among):
-                self._anchors.put(name, self._paths.overlay(self._reader).anchor(anchor))
-            else:
-                self._anchors.delete(name)
+    def _tell(self, name: str, anchor: Anchor | None) -> None:
+        if anchor:
+            self._anchors.put(name, anchor)
+        else:
+            self._anchors.delete(name)
 
 
 class Reachability(Agent):
@@ -136,14 +135,18 @@ class Reachability(Agent):
                 feed.denials.delete(key)
 
     @on_event
-    def measure(self, event: PathsChanged | AnchorChanged) -> None:
+    def measure(self, _: PathsChanged) -> None:
         if self._offered_to != (children := self.network.paths.children()):
             self._offered_to = children
             for mac in sorted(self._offered):
                 self.review(ClaimsChanged(mac))
         for feed in (self._upward, *self._children.values()):
-            for name in [event.name] if isinstance(event, AnchorChanged) else feed.at_anchor:
-                feed.measure(name)
+            feed.survey.paths_changed()
+
+    @on_event
+    def measure_place(self, event: AnchorChanged) -> None:
+        for feed in (self._upward, *self._children.values()):
+            feed.survey.anchor_changed(event.name)
 
     @on_event
     def review_all(self, _: EventsLost | HierarchyChanged) -> None:

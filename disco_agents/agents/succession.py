@@ -17,6 +17,8 @@ _COVER_PATIENCE = 3.0
 
 def heirs_of(children: Mapping[str, Summary], rooters: Mapping[str, tuple[str, ...]]) -> dict[str, str]:
     """For each child, which of the other `rooters`, given with their areas, should adopt it."""
+    if not rooters:
+        return {}
     touches = {name: {area for on in part.borders.values() for area in on} for name, part in children.items()}
     links = {
         name: {

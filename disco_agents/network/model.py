@@ -21,10 +21,18 @@ from disco_agents.routing.interior import End
 from disco_agents.schemas.paths import Host, address_key
 
 _ANSWER_TIMEOUT = 0.5
+MOST_WAITING = 8192
 
 
 class Network:
-    def __init__(self, area: str, parent: str | None = None, store: Store | None = None) -> None:
+    def __init__(
+        self,
+        area: str,
+        parent: str | None = None,
+        store: Store | None = None,
+        counters: Counter[str] | None = None,
+    ) -> None:
+        self.counters = Counter[str]() if counters is None else counters
         self.area, self.parent = area, parent
         self.own = Origin(area, inside=True)
         self.store = store or Store()
@@ -39,13 +47,12 @@ class Network:
         self.brokers: dict[str, tuple[str, int] | None] = {}
         """Where each neighbouring area says that its broker is."""
         self.hosts = Directory(self.emit)
-        self.questions = Questions(self.own, self.emit)
+        self.questions = Questions(self.own, self.emit, self.counters)
         self.paths = Paths(self.own, self.emit)
         self.quality = Quality()
         self.drops = Drops(self.emit)
         self.lanes = Lanes(self.emit)
         self.traffic = Traffic()
-        self.counters: Counter[str] = Counter()
         self.installed_rules: Callable[[int], Collection[Any]] = lambda _: ()
         """A switch's `openflow.rules.Rule`s, as it last confirmed them."""
         self.avoided: dict[str, set[End]] = {}
@@ -111,6 +118,9 @@ class Network:
 
         `patience` is how long to wait for a host whose announcement may still be on its way.
         """
+        if len(self._waiters) >= MOST_WAITING and not self.hosts.get(key):
+            self.counters["lookups_refused"] += 1
+            return None
         if self.parent:
             self.questions.ask(key)
         if self.parent_answers:

@@ -1,6 +1,8 @@
 """Paths between the switches of one area."""
 
 from collections.abc import Collection
+from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,9 @@ class Hop(NamedTuple):
     port: int
     depth: int
     """Links left to the destination."""
+
+
+_hop = lru_cache(4096)(Hop)  # An area has as many hops as pairs of switches, and few differ.
 
 
 class FloodTree(NamedTuple):
@@ -53,6 +58,12 @@ class Interior:
                 here, there = self.index[switch], self.index[neighbour]
                 weights[here, there] = min(weights[here, there], link.weight)
                 self.arcs[here].append(Arc(port, there, link.weight))
+        self._all_arcs = [arc for arcs in self.arcs for arc in arcs]
+        self._arc_table = (
+            np.repeat(np.arange(len(switches)), list(map(len, self.arcs))),
+            np.array([arc.head for arc in self._all_arcs], dtype=np.intp),
+            np.array([arc.weight for arc in self._all_arcs], dtype=np.float64),
+        )
         self._table.update(self.switches, weights, len(switches))
         return True
 
@@ -60,10 +71,14 @@ class Interior:
     def distances(self) -> Matrix:
         return self._table.rows
 
-    def first_joined(self, switch: int, candidates: Collection[int]) -> int | None:
-        """The lowest of `candidates` that `switch` has a path to."""
-        row = self.distances[self.index[switch]]
-        return min((other for other in candidates if row[self.index[other]] < np.inf), default=None)
+    def first_joined(self, candidates: Collection[int]) -> dict[int, int]:
+        """For each switch that has a path to any of `candidates`, the lowest of those."""
+        joined: dict[int, int] = {}
+        for candidate in sorted(candidates):
+            if candidate not in joined:
+                reached = self.distances[self.index[candidate]] < np.inf
+                joined |= dict.fromkeys(compress(self.switches, reached.tolist()), candidate)
+        return joined
 
     def hops_towards(self, destination: int) -> dict[int, Hop]:
         """Each switch's next hop. Equal paths are shared out between destinations."""
@@ -72,17 +87,19 @@ class Interior:
         return self._hops[destination]
 
     def _find_hops(self, destination: int) -> dict[int, Hop]:
-        goal = self.index[destination]
-        left = self.distances[goal].tolist()
-        depth = {goal: 0}
-        hops = {}
-        for here in np.argsort(self.distances[goal], kind="stable").tolist()[1:]:
-            if left[here] == np.inf:
-                break
-            choices = [arc for arc in self.arcs[here] if arc.weight + left[arc.head] == left[here]]
-            port, there, _ = choices[destination % len(choices)]
+        """Nearest first."""
+        left = self.distances[self.index[destination]]
+        tails, heads, weights = self._arc_table
+        onward = np.flatnonzero(weights + left[heads] == left[tails])
+        choices = np.bincount(tails[onward], minlength=len(left))
+        order = np.argsort(left, kind="stable")[1 : np.count_nonzero(left < np.inf)]
+        turns = (np.uint64(destination % 2**64) % choices[order].astype(np.uint64)).astype(np.intp)
+        chosen = onward[(np.cumsum(choices) - choices)[order] + turns]
+        depth, hops = [0] * len(left), {}
+        for here, arc in zip(order.tolist(), chosen.tolist(), strict=True):
+            port, there, _ = self._all_arcs[arc]
             depth[here] = depth[there] + 1
-            hops[self.switches[here]] = Hop(port, depth[here])
+            hops[self.switches[here]] = _hop(port, depth[here])
         return hops
 
     def flood_tree(self, switches: Collection[int]) -> FloodTree:

@@ -1,78 +1,109 @@
 """Joins summaries at their borders, and sums the result up again. Every tier is this one step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from disco_agents.routing.distances import DistanceTable, Matrix, no_edges
+from disco_agents.routing.distances import DistanceTable, Edges, Matrix
+from disco_agents.routing.metric import LONGEST, Extent, extent_of
 from disco_agents.schemas.paths import Anchor, Summary
-
-_LONGEST = 1 << 53
 
 
 def pack(matrix: Matrix) -> tuple[int, ...]:
-    triangle = matrix[np.triu_indices(len(matrix), 1)]
-    return tuple(np.where(triangle < _LONGEST, triangle, 0).astype(np.int64).tolist())
+    triangle = matrix[~np.tri(len(matrix), dtype=bool)]
+    return tuple(np.where(triangle < LONGEST, triangle, 0).astype(np.int64).tolist())
 
 
-def unpack(summary: Summary) -> Matrix:
-    matrix = np.zeros((len(summary.borders),) * 2)
-    matrix[np.triu_indices(len(matrix), 1)] = summary.distances
-    matrix += matrix.T
-    return np.where(matrix > 0, matrix, np.inf)
+def anchors_of(borders: Sequence[str], distances: Matrix, parts: Iterable[str | None]) -> list[Anchor]:
+    """One for each row."""
+    reached = distances < LONGEST
+    rows = np.where(reached, distances, -1).astype(np.int64).tolist()
+    named = [dict(zip(borders, row, strict=True)) for row in rows]
+    for row, column in np.argwhere(~reached).tolist():
+        del named[row][borders[column]]
+    return [Anchor(distances=each, part=part) for each, part in zip(named, parts, strict=True)]
 
 
-def anchor_of(borders: Sequence[str], distances: Matrix, part: str | None) -> Anchor:
-    pairs = zip(borders, distances.tolist(), strict=True)
-    return Anchor(
-        distances={border: int(distance) for border, distance in pairs if distance < _LONGEST}, part=part
-    )
+class Part:
+    """A summary as edges between its borders."""
+
+    def __init__(self, summary: Summary) -> None:
+        self.summary, self.names = summary, sorted(summary.borders)
+        matrix = np.zeros((len(self.names),) * 2)
+        matrix[~np.tri(len(matrix), dtype=bool)] = summary.distances
+        matrix += matrix.T
+        self.tails, self.heads = np.nonzero(matrix)
+        self.weights = matrix[self.tails, self.heads]
+
+
+class Atlas:
+    """The edges of all the summaries that a node holds, between borders that are numbered once for all."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self.parts = parts
+        self.holders: dict[str, list[int]] = {}
+        """The parts that have each border."""
+        for number, part in enumerate(parts):
+            for name in part.names:
+                self.holders.setdefault(name, []).append(number)
+        self.names = sorted(self.holders)
+        self.index = {name: position for position, name in enumerate(self.names)}
+        keys, weights = [np.arange(0)], [np.zeros(0)]
+        for part in parts:
+            positions = np.array([self.index[name] for name in part.names], dtype=np.intp)
+            keys.append(positions[part.tails] * len(self.names) + positions[part.heads])
+            weights.append(part.weights)
+        order = np.argsort(joined := np.concatenate(keys), kind="stable")
+        self._keys, self._weights = joined[order], np.concatenate(weights)[order]
+        self._owners = np.repeat(np.arange(len(parts)), [len(part.weights) for part in parts])[order]
+
+    def edges(self, included: Sequence[bool]) -> Edges:
+        kept = np.array(included, dtype=bool)[self._owners]
+        keys = self._keys[kept]
+        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+        return Edges(keys[firsts], np.minimum.reduceat(self._weights[kept], firsts))
 
 
 class Overlay:
-    """Some summaries, as seen from chosen borders."""
+    """Some of an atlas's parts, as seen from chosen borders. `table` carries the work over to the next."""
 
-    def __init__(self) -> None:
-        self._table = DistanceTable()
-        self._index: dict[str, int] = {}
-        self._parts: Sequence[Summary] = ()
-        self.borders: list[str] = []
-        self.summary = Summary()
+    def __init__(
+        self, atlas: Atlas, included: Sequence[bool], borders: Iterable[str], table: DistanceTable
+    ) -> None:
+        self._atlas, self._included, self.borders = atlas, included, sorted(borders)
+        sources = np.array([atlas.index[name] for name in self.borders], dtype=np.intp)
+        table.update_sparse(atlas.names, atlas.edges(included), sources)
+        self.between = table.rows[:, sources]
+        # The last row stands for any border that no part has.
+        self._from_border = np.vstack((table.rows.T, np.full(len(sources), np.inf)))
+
+    @cached_property
+    def summary(self) -> Summary:
         """Of the chosen borders, those that the parts know."""
-
-    def update(self, parts: Sequence[Summary], borders: Sequence[str]) -> None:
-        if parts == self._parts and sorted(borders) == self.borders:
-            return
-        self._parts, self.borders = parts, sorted(borders)
-        members: dict[str, set[str]] = {}
-        for part in parts:
-            for border, areas in part.borders.items():
-                members.setdefault(border, set()).update(areas)
-        names = self.borders + sorted(members.keys() - set(borders))
-        self._index = {name: position for position, name in enumerate(names)}
-        weights = no_edges(len(names))
-        for part in parts:
-            positions = np.array([self._index[border] for border in sorted(part.borders)], dtype=np.intp)
-            block = np.ix_(positions, positions)
-            weights[block] = np.minimum(weights[block], unpack(part))
-        self._table.update(names, weights, len(self.borders))
-        known = np.flatnonzero([border in members for border in self.borders])
-        self.summary = Summary(
-            areas=tuple(sorted({area for part in parts for area in part.areas})),
-            borders={names[position]: tuple(sorted(members[names[position]])) for position in known},
-            distances=pack(self._table.rows[np.ix_(known, known)]),
+        parts, included = [part.summary for part in self._atlas.parts], self._included
+        borders = {}
+        for name in self.borders:
+            if holders := [parts[number] for number in self._atlas.holders[name] if included[number]]:
+                borders[name] = tuple(sorted({area for part in holders for area in part.borders[name]}))
+        known = np.flatnonzero([name in borders for name in self.borders])
+        return Summary(
+            areas=tuple(sorted({area for n, part in enumerate(parts) if included[n] for area in part.areas})),
+            borders=borders,
+            distances=pack(self.between[known][:, known]),
         )
 
-    @property
-    def between(self) -> Matrix:
-        return self._table.rows[:, : len(self.borders)]
+    @cached_property
+    def extent(self) -> Extent:
+        return extent_of(self._from_border)
+
+    def through(self, borders: Iterable[str]) -> Matrix:
+        """From each of `borders` to each chosen one."""
+        index = self._atlas.index
+        return self._from_border.take([index.get(name, -1) for name in borders], axis=0)
 
     def reach(self, distances: Mapping[str, int]) -> Matrix:
         """From each chosen border to a place that lies at `distances` from some borders."""
-        known = [border for border in distances if border in self._index]
-        through = self._table.rows[:, [self._index[border] for border in known]]
-        nearest: Matrix = (through + [distances[border] for border in known]).min(axis=1, initial=np.inf)
+        last_leg = np.fromiter(distances.values(), np.float64, len(distances))
+        nearest: Matrix = (self.through(distances) + last_leg[:, None]).min(axis=0, initial=np.inf)
         return nearest
-
-    def anchor(self, anchor: Anchor) -> Anchor:
-        return anchor_of(self.borders, self.reach(anchor.distances), anchor.part)

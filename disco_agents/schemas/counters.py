@@ -4,6 +4,7 @@ LINK_BYTES = "bus_bytes/"
 """Followed by `NEIGHBOUR/KIND`."""
 
 COUNTERS = (
+    "border_overflows",
     "bus_bad_signatures",
     "bus_callback_errors",
     "bus_duplicates",
@@ -29,7 +30,11 @@ COUNTERS = (
     "hosts_aged",
     "hosts_damped",
     "hosts_refused",
+    "lookups_refused",
+    "lookups_withdrawn",
     "neighbours_lost",
+    "path_cost_warnings",
+    "path_length_warnings",
     "polls_failed",
     "probes_foreign",
     "probes_forged",

@@ -5,7 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
-MAX_BORDERS = 2048
+MAX_BORDERS = 900
+"""With the longest names and distances, a summary of so many just fits into a record."""
 MAX_ADDRESSES = 64
 _SEQUENCES = 1 << 32
 

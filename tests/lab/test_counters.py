@@ -13,7 +13,7 @@ from disco_agents.schemas.counters import COUNTERS
 
 def test_the_list_of_counters_is_that_of_the_source():
     source = "".join(path.read_text() for path in Path(disco_agents.__file__).parent.rglob("*.py"))
-    counted = set(re.findall(r'(?:counters\[|refuse\()"(\w+)"', source))
+    counted = set(re.findall(r'(?:counters\[|problems\[|refuse\()"(\w+)"', source))
     assert counted == {name for name in COUNTERS if not name.startswith("probes_")}
 
 
