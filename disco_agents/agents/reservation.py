@@ -61,13 +61,14 @@ class Reservation(Agent):
         if not self.network.lanes.ready():
             source = self.network.hosts.get(survey.flow.selector.source or "")
             if not (survey.first and source and source.segment):
-                raise BusError("its switches are not ready")
+                return Offers(excuse="has no switches that are ready for reservations")
             # The service can begin in any area that is on the source's segment.
             peers = (peer for port in self.network.ports.values() for peer in port.peers)
             return Offers(beside=tuple(peer for peer in peers if peer.area != self.area))
         for mac in (survey.flow.selector.destination, survey.flow.selector.source):
             await self.network.find(mac or "")
-        return self.links.offers(survey)
+        shortage = self.holds.shortage()
+        return Offers(excuse=shortage) if shortage else self.links.offers(survey)
 
     @on_request(BOOK)
     async def book(self, booking: Booking) -> Booked:

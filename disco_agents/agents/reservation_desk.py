@@ -18,7 +18,16 @@ ORDER, LIST = "reservation.order", "reservation.list"
 
 _ORDER_TIMEOUT = 12.0
 _PAGE = 200
+MOST_SERVICES = 4096
 _CAN_BE_REMOVED = ("max_latency", "until")
+_WORDS = {
+    "bandwidth": "bandwidth",
+    "priority": "priority",
+    "max_latency": "latency bound",
+    "avoid_areas": "areas to avoid",
+    "avoid_links": "links to avoid",
+    "until": "end time",
+}
 
 
 class ReservationError(Exception):
@@ -103,10 +112,17 @@ class Desk:
             async with rival.lock:
                 pass
         if service := self._owner.services.get(name):
-            if service.stored.terms != terms:
+            # An end that was given as a duration differs each time.
+            if not _same_but_for_the_end(service.stored.terms, terms):
                 raise ReservationError(409, f"This key made {name}, with other terms. Use a new key.")
             return service
         self._check(terms, terms.avoid_areas + terms.avoid_links)
+        if len(self._owner.services) + len(self._adding) >= MOST_SERVICES:
+            self._network.counters["reservations_over_limit"] += 1
+            raise ReservationError(
+                409,
+                f"Area {self._agent.area} can own no more than {MOST_SERVICES} reservations. Delete some.",
+            )
         service = self._adding[name] = Service(
             name, Stored(terms=terms, source=source.mac, destination=destination.mac)
         )
@@ -129,9 +145,15 @@ class Desk:
             news = {key: value for key, value in order.change if key in order.changed}
             terms = Terms.model_validate(dict(service.stored.terms) | news)
             self._check(terms, news.get("avoid_areas", ()) + news.get("avoid_links", ()))
-            if terms != service.stored.terms:
-                await self._owner.place(service, terms, f"its {' and '.join(news).replace('_', ' ')} changed")
+            old = service.stored.terms
+            changed = " and ".join(
+                words for key, words in _WORDS.items() if getattr(terms, key) != getattr(old, key)
+            )
+            if not _same_but_for_the_end(terms, old):
+                await self._owner.place(service, terms, f"its {changed} changed")
                 self._owner.hasten()
+            elif changed:
+                await self._owner.amend(service, terms, f"its {changed} changed")
         return service
 
     def _check(self, terms: Terms, avoided: tuple[str, ...]) -> None:
@@ -174,6 +196,10 @@ class Desk:
                 404, f"No host {address} is known. Ping it, so that it is learned, and try again."
             )
         return host
+
+
+def _same_but_for_the_end(one: Terms, other: Terms) -> bool:
+    return one.model_copy(update={"until": other.until}) == other
 
 
 def _unknown(name: str) -> ReservationError:

@@ -12,7 +12,7 @@ from disco_agents.network.model import Network
 from disco_agents.network.store import StoreError
 from disco_agents.routing.admission import Share
 from disco_agents.routing.interior import End
-from disco_agents.schemas.lanes import Lane, Selector
+from disco_agents.schemas.lanes import LANE_LABELS, Lane, Selector
 from disco_agents.schemas.paths import Record
 from disco_agents.schemas.reservations import PRIORITIES
 from disco_agents.schemas.signalling import Booked, Booking, Opening, Refresh, Standing
@@ -25,6 +25,8 @@ GRACE = 12.0
 _UNCLAIMED_LIFE = 30.0
 _CLAIMED_LIFE = 900.0
 _SILENCE = 6.0
+MOST_LEGS = 8192
+"""Legs for the same frames share a lane, so the labels do not bound them."""
 
 
 class Hold(Record):
@@ -44,7 +46,7 @@ class Hold(Record):
     def lane(self) -> str:
         booking = self.booking
         selected = booking.entry, *vars(booking.flow.selector).values()
-        return f"reservation {booking.leg if booking.label else selected}"
+        return f"reservation {selected if self.opened and not booking.label else booking.leg}"
 
 
 class Holds:
@@ -55,7 +57,7 @@ class Holds:
         self.hosts: Counter[str | None] = Counter()
         self._attempts: dict[str, dict[str, None]] = {}
         self._lanes: dict[str, dict[str, Hold]] = {}
-        """The open legs that share each lane."""
+        """The legs that share each lane. One that is only booked waits in a lane of its own."""
         self._carriers: dict[str, Hold] = {}
         self._booked_at: dict[str, float] = {}
         self._claimed_at: dict[str, float] = {}
@@ -71,9 +73,22 @@ class Holds:
     def owners(self) -> list[str]:
         return list(dict.fromkeys(hold.booking.owner for hold in self.holds.values()))
 
+    def shortage(self) -> str | None:
+        """What keeps this area from taking one more leg, whatever its bandwidth."""
+        if self._network.lanes.full:
+            lack = f"has all its {LANE_LABELS} lane labels in use"
+        elif len(self.holds) >= MOST_LEGS:
+            lack = f"holds {MOST_LEGS} legs of reservations, and can hold no more"
+        else:
+            return None
+        self._network.counters["reservations_over_limit"] += 1
+        return lack
+
     def book(self, booking: Booking) -> tuple[Booked, list[str]]:
         """Also gives the owners of what it pre-empted."""
         flow, links, area = booking.flow, self._links, self._network.area
+        if shortage := self.shortage():
+            return Booked(standing=Standing(fault=f"area {area} {shortage}")), []
         ways = (
             way for port, way in links.ways(flow, booking.entry, booking.goal) if port.id.end == booking.exit
         )
@@ -194,17 +209,21 @@ class Holds:
             self._claimed_at.pop(leg, None)
             if not self._attempts[booking.attempt]:
                 del self._attempts[booking.attempt]
-            self.hosts -= ends
+            self.hosts.subtract(ends)
+            for mac in ends:
+                if not self.hosts[mac]:
+                    del self.hosts[mac]
         for end in changed.hops:
             share = Share(flow.bandwidth, flow.priority) if hold else None
             self._links.ledger.enter(end, (flow.service, flow.reverse), leg, share)
             self._network.lanes.set_aside(end, self._links.ledger.booked(end))
         if changed.opened:
-            self._unsaved[leg] = self._unlaid[lane] = None
-            if hold:
-                self._lanes.setdefault(lane, {})[leg] = hold
-            else:
-                del self._lanes[lane][leg]
+            self._unsaved[leg] = None
+        self._unlaid[lane] = None
+        if hold:
+            self._lanes.setdefault(lane, {})[leg] = hold
+        else:
+            del self._lanes[lane][leg]
 
     def _commit(self) -> None:
         for name in list(self._unlaid):
@@ -234,13 +253,15 @@ class Holds:
             onward=booking.onward,
             rate=None if booking.position else rate,
             reserved=True,
+            waiting=not carrier.opened,
             label=carrier.label,
         )
         if (label := self._network.lanes.put(name, lane).label) != carrier.label:
             self.holds[booking.leg] = self._lanes[name][booking.leg] = carrier.model_copy(
                 update={"label": label}
             )
-            self._unsaved[booking.leg] = None
+            if carrier.opened:
+                self._unsaved[booking.leg] = None
 
     def _sharing(self, lane: str) -> list[Hold]:
         """The newest leg of each flow that selects these frames. The first carries them all."""

@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from disco_agents.agents.reservation_service import Service, Stored
-from disco_agents.agents.reservation_setup import RefusedError, flows_of, release, set_up
+from disco_agents.agents.reservation_setup import RefusedError, Signaller, flows_of
 from disco_agents.messenger.agent import Agent
 from disco_agents.messenger.driver import BusError
 from disco_agents.network.store import StoreError
@@ -24,6 +24,7 @@ _LONGEST_PAUSE = 4.0
 class Owner:
     def __init__(self, agent: Agent) -> None:
         self._agent, self._store = agent, agent.network.store
+        self._signaller = Signaller(agent)
         self._now = asyncio.get_running_loop().time
         self._epoch = time.time() - self._now()
         self.services = {name: Service(name, kept) for name, kept in self._store.read(KIND, Stored).items()}
@@ -46,7 +47,7 @@ class Owner:
         """Make before break, with the service's lock held. Raises RefusedError or StoreError."""
         old = service.stored
         flows = list(flows_of(service.id, terms, old.source, old.destination))
-        attempt = await set_up(self._agent, flows, terms.max_latency)
+        attempt = await self._signaller.set_up(flows, terms.max_latency)
         new = service.stored.model_copy(
             update={"terms": terms, "attempt": attempt.name, "legs": attempt.legs}
         )
@@ -54,7 +55,7 @@ class Owner:
         try:
             self._store.put(KIND, service.id, new)
         except StoreError:
-            await release(self._agent, attempt.name, attempt.legs.values())
+            await self._signaller.release(attempt.name, attempt.legs.values())
             raise
         self.services[service.id] = service
         service.stored, service.standings = new, attempt.standings
@@ -62,7 +63,15 @@ class Owner:
         self._ailing.pop(service.id, None)
         await self._store.mirrored()
         if old.legs:
-            await release(self._agent, old.attempt, old.legs.values())
+            await self._signaller.release(old.attempt, old.legs.values())
+
+    async def amend(self, service: Service, terms: Terms, reason: str) -> None:
+        """For terms that need no new path. With the service's lock held. Raises StoreError."""
+        old = service.stored
+        new = old.model_copy(update={"terms": terms}).noting(self.clock(), old.state, reason)
+        self._store.put(KIND, service.id, new)
+        service.stored = new
+        await self._store.mirrored()
 
     async def delete(self, service: Service) -> None:
         """With the service's lock held. Raises StoreError."""
@@ -70,7 +79,7 @@ class Owner:
         del self.services[service.id]
         self._ailing.pop(service.id, None)
         await self._store.mirrored()
-        await release(self._agent, service.stored.attempt, service.stored.legs.values())
+        await self._signaller.release(service.stored.attempt, service.stored.legs.values())
         self.hasten()
 
     def tick(self) -> None:
@@ -181,7 +190,7 @@ class Owner:
         )
         service.standings = {}
         self._save([service])
-        await release(self._agent, old.attempt, old.legs.values())
+        await self._signaller.release(old.attempt, old.legs.values())
 
     async def _end(self, service: Service) -> None:
         async with service.lock:

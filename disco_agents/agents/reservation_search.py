@@ -1,9 +1,12 @@
 """Finds a flow's path by surveying area after area, nearest to the destination first.
 
-An area with no way on cranks the search back to the next best port that any earlier area offered.
+An area with no way on cranks the search back to the next best port that any earlier area offered. The ports
+that the search is expected to reach are surveyed ahead, all at once. That saves time, and changes no result.
 """
 
+import asyncio
 import heapq
+from collections.abc import Iterable
 from itertools import count
 from typing import NamedTuple
 
@@ -28,30 +31,35 @@ class Step(NamedTuple):
 class Search:
     def __init__(self, agent: Agent, flow: Flow, start: PortId, bound: float | None) -> None:
         self._agent, self._flow, self._start, self._bound = agent, flow, start, bound
-        self._silent: dict[str, None] = {}
+        self._excuses: dict[str, str] = {}
+        """Of the areas that are asked no more."""
+        self._ahead: dict[PortId, asyncio.Task[Offers]] = {}
         self.unmeasured = False
         """`obstacle` found a path whose latency is not known yet."""
 
-    async def path(self) -> tuple[Step, ...] | None:
+    async def path(self, expected: Iterable[PortId]) -> tuple[Step, ...] | None:
         goals: tuple[Goal, ...] = ("cheap",)
         if self._bound:
             goals += ("fast", "fastest") if self._flow.priority else ("fast",)
-        found = await self._best(goals, self._bound)
+        self._ahead = {entry: self._agent.spawn(self._ask(entry, False, goals)) for entry in expected}
+        try:
+            found = await self._best(goals, self._bound)
+        finally:
+            while self._ahead:
+                self._ahead.popitem()[1].cancel()
         return found[1] if found else None
 
     async def obstacle(self) -> str | None:
         """Why there is no path. None if by now there is one."""
-        flow, silent = self._flow, ""
-        widest = await self._best(("wide",), None)
-        if self._silent:
-            silent = f"; area {', '.join(self._silent)} does not answer, or takes no reservations now"
+        flow, widest = self._flow, await self._best(("wide",), None)
+        excuses = "".join(f"; area {area} {excuse}" for area, excuse in self._excuses.items())
         if widest is None:
             avoiding = " that keeps off what is to be avoided" if flow.avoid_areas or flow.avoid_links else ""
-            return f"there is no path{avoiding}{silent}"
+            return f"there is no path{avoiding}{excuses}"
         if (figures := widest[0]).available < flow.bandwidth:
             return (
                 f"the bottleneck is {figures.bottleneck} with {rate_text(figures.available)} available at "
-                f"priority {flow.priority}, and {rate_text(flow.bandwidth)} is needed{silent}"
+                f"priority {flow.priority}, and {rate_text(flow.bandwidth)} is needed{excuses}"
             )
         fastest = await self._best(("fastest",), None) if self._bound else None
         if not (self._bound and fastest and fastest[0].latency > self._bound):
@@ -61,7 +69,7 @@ class Search:
             return "the latency of the links is not known; a bound needs the monitoring agent in each area"
         return (
             f"the fastest path with room takes {fastest[0].latency * 1000:.1f} ms, "
-            f"and the bound is {self._bound * 1000:g} ms{silent}"
+            f"and the bound is {self._bound * 1000:g} ms{excuses}"
         )
 
     async def _best(
@@ -97,10 +105,19 @@ class Search:
         return None
 
     async def _survey(self, entry: PortId, first: bool, goals: tuple[Goal, ...]) -> Offers:
-        if entry.area not in self._silent and entry.area not in self._flow.avoid_areas:
-            survey = Survey(flow=self._flow, entry=entry.end, first=first, goals=goals)
-            try:
-                return await self._agent.request(entry.area, SURVEY, survey, Offers, _TIMEOUT)
-            except (TimeoutError, BusError):
-                self._silent[entry.area] = None
-        return Offers()
+        if entry.area in self._excuses:
+            return Offers()
+        ahead = None if first else self._ahead.pop(entry, None)
+        offers = await (ahead or self._ask(entry, first, goals))
+        if offers.excuse:
+            self._excuses[entry.area] = offers.excuse
+        return offers
+
+    async def _ask(self, entry: PortId, first: bool, goals: tuple[Goal, ...]) -> Offers:
+        if entry.area in self._flow.avoid_areas:
+            return Offers()
+        survey = Survey(flow=self._flow, entry=entry.end, first=first, goals=goals)
+        try:
+            return await self._agent.request(entry.area, SURVEY, survey, Offers, _TIMEOUT)
+        except (TimeoutError, BusError):
+            return Offers(excuse="does not answer, or does not run the reservation agent")

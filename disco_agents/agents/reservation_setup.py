@@ -2,9 +2,10 @@
 
 import asyncio
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Coroutine, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any, TypeVar
 
 from disco_agents.agents.reservation_search import Search, Step
 from disco_agents.messenger.agent import Agent
@@ -14,6 +15,8 @@ from disco_agents.schemas.lanes import Selector
 from disco_agents.schemas.reservations import Terms
 from disco_agents.schemas.signalling import Booked, Booking, Done, Flow, Opening, Release, Standing
 
+T = TypeVar("T")
+
 BOOK, OPEN, RELEASE = "reservation.book", "reservation.open", "reservation.release"
 
 _TIME_LIMIT = 7.0
@@ -22,6 +25,7 @@ _RELEASE_TIMEOUT = 1.0
 _TRIES = 8
 _TRIES_AFTER_A_RACE = 2
 _MEASURING_TIME = 0.5
+_MOST_TRAILS = 1024
 
 
 class RefusedError(Exception):
@@ -61,70 +65,98 @@ def flows_of(service: str, terms: Terms, source: str, destination: str) -> Itera
         )
 
 
-async def release(agent: Agent, attempt: str, areas: Iterable[str]) -> None:
-    """An area that misses this finds out by the next refresh."""
-    body = Release(attempt=attempt)
-    asked = (agent.request(area, RELEASE, body, Done, _RELEASE_TIMEOUT) for area in dict.fromkeys(areas))
-    await asyncio.gather(*asked, return_exceptions=True)
+class Signaller:
+    def __init__(self, agent: Agent) -> None:
+        self._agent = agent
+        self._trails: dict[tuple[str, str], list[PortId]] = {}
+        """Where the latest path from one area to another entered each area after the first."""
 
+    async def release(self, attempt: str, areas: Iterable[str]) -> None:
+        """An area that misses this finds out by the next refresh."""
+        body, request = Release(attempt=attempt), self._agent.request
+        asked = (request(area, RELEASE, body, Done, _RELEASE_TIMEOUT) for area in dict.fromkeys(areas))
+        await asyncio.gather(*asked, return_exceptions=True)
 
-async def set_up(agent: Agent, flows: list[Flow], bound: float | None) -> Attempt:
-    """Returns once all switches carry the flows. Raises RefusedError."""
-    try:
-        async with asyncio.timeout(_TIME_LIMIT):
-            return await _persist(agent, flows, bound)
-    except TimeoutError:
-        raise RefusedError(f"the areas took more than {_TIME_LIMIT:g} s to answer") from None
-
-
-async def _persist(agent: Agent, flows: list[Flow], bound: float | None) -> Attempt:
-    """Rivals that are half booked can each be in the other's way, so after a race a refusal is not final."""
-    patience, reason = 0, ""
-    for turn in range(_TRIES):
-        attempt = Attempt()
+    async def set_up(self, flows: list[Flow], bound: float | None) -> Attempt:
+        """Returns once all switches carry the flows. Raises RefusedError."""
         try:
-            openings = [await _book(agent, attempt, flow, bound) for flow in flows]
-            for opening in openings:
-                await _ask(agent, attempt, opening.leg, OPEN, opening)
-            return attempt
-        except _OvertakenError as error:
-            patience, reason = _TRIES_AFTER_A_RACE, str(error)
-        except RefusedError as error:
-            patience, reason = patience - 1, str(error)
-        except asyncio.CancelledError:
-            agent.spawn(release(agent, attempt.name, attempt.legs.values()))
-            raise
-        await release(agent, attempt.name, attempt.legs.values())
-        if patience < 0:
-            break
-        await asyncio.sleep(random.uniform(0, 0.02 * 1.6**turn))
-    raise RefusedError(reason)
+            async with asyncio.timeout(_TIME_LIMIT):
+                return await self._persist(flows, bound)
+        except TimeoutError:
+            raise RefusedError(f"the areas took more than {_TIME_LIMIT:g} s to answer") from None
+
+    async def _persist(self, flows: list[Flow], bound: float | None) -> Attempt:
+        """Half-booked rivals can each be in the other's way, so after a race a refusal is not final."""
+        patience, reason = 0, ""
+        for turn in range(_TRIES):
+            attempt = Attempt()
+            try:
+                # Booking pre-empts, so it begins only when both directions have a path.
+                paths = {flow: await self._search(flow, bound) for flow in flows}
+                openings = await _all(self._book(attempt, flow, paths[flow], bound) for flow in flows)
+                await _all(self._ask(attempt, OPEN, opening) for opening in openings)
+                return attempt
+            except _OvertakenError as error:
+                patience, reason = _TRIES_AFTER_A_RACE, str(error)
+            except RefusedError as error:
+                patience, reason = patience - 1, str(error)
+            except asyncio.CancelledError:
+                self._agent.spawn(self.release(attempt.name, attempt.legs.values()))
+                raise
+            await self.release(attempt.name, attempt.legs.values())
+            if patience < 0:
+                break
+            await asyncio.sleep(random.uniform(0, 0.02 * 1.6**turn))
+        raise RefusedError(reason)
+
+    async def _search(self, flow: Flow, bound: float | None) -> tuple[Step, ...]:
+        hosts = []
+        for mac in (flow.selector.source or "", flow.selector.destination):
+            if not (host := await self._agent.network.find(mac)):
+                raise RefusedError(f"the host {mac} is not known")
+            hosts.append(host)
+        search = Search(self._agent, flow, PortId(hosts[0].area, hosts[0].switch, hosts[0].port), bound)
+        ends = hosts[0].area, hosts[1].area
+        if not (steps := await search.path(self._trails.get(ends, ()))):
+            obstacle = await search.obstacle()
+            if obstacle and not search.unmeasured:
+                raise RefusedError(obstacle)
+            await asyncio.sleep(_MEASURING_TIME if obstacle else 0)
+            raise _OvertakenError(obstacle or "the room kept changing")
+        self._trails[ends] = [step.entry for step in steps[1:]]
+        if len(self._trails) > _MOST_TRAILS:
+            del self._trails[next(iter(self._trails))]
+        return steps
+
+    async def _book(
+        self, attempt: Attempt, flow: Flow, steps: tuple[Step, ...], bound: float | None
+    ) -> Opening:
+        bookings = list(_bookings(self._agent.area, attempt.name, flow, steps))
+        attempt.legs |= {booking.leg: step.entry.area for booking, step in zip(bookings, steps, strict=True)}
+        booked = await _all(self._ask(attempt, BOOK, booking) for booking in bookings)
+        if bound and sum(each.standing.latency for each in booked) > bound:
+            raise _OvertakenError("the latency kept changing")
+        return Opening(leg=bookings[0].leg, way=" ".join(str(each.way) for each in booked))
+
+    async def _ask(self, attempt: Attempt, name: str, body: Booking | Opening) -> Booked:
+        try:
+            booked = await self._agent.request(attempt.legs[body.leg], name, body, Booked, _TIMEOUT)
+        except (TimeoutError, BusError) as error:
+            raise _OvertakenError(str(error)) from None
+        if booked.standing.fault:
+            raise _OvertakenError(booked.standing.fault)
+        attempt.standings[body.leg] = booked.standing
+        return booked
 
 
-async def _book(agent: Agent, attempt: Attempt, flow: Flow, bound: float | None) -> Opening:
-    hosts = []
-    for mac in (flow.selector.source or "", flow.selector.destination):
-        if not (host := await agent.network.find(mac)):
-            raise RefusedError(f"the host {mac} is not known")
-        hosts.append(host)
-    search = Search(agent, flow, PortId(hosts[0].area, hosts[0].switch, hosts[0].port), bound)
-    if not (steps := await search.path()):
-        obstacle = await search.obstacle()
-        if obstacle and not search.unmeasured:
-            raise RefusedError(obstacle)
-        await asyncio.sleep(_MEASURING_TIME if obstacle else 0)
-        raise _OvertakenError(obstacle or "the room kept changing")
-    bookings = list(_bookings(agent.area, attempt.name, flow, steps))
-    attempt.legs |= {booking.leg: step.entry.area for booking, step in zip(bookings, steps, strict=True)}
-    asked = (_ask(agent, attempt, booking.leg, BOOK, booking) for booking in bookings)
-    booked = []
-    for answer in await asyncio.gather(*asked, return_exceptions=True):
+async def _all(requests: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+    """Raises only when all have ended, so that no release overtakes a booking."""
+    answers = []
+    for answer in await asyncio.gather(*requests, return_exceptions=True):
         if isinstance(answer, BaseException):
             raise answer
-        booked.append(answer)
-    if bound and sum(each.standing.latency for each in booked) > bound:
-        raise _OvertakenError("the latency kept changing")
-    return Opening(leg=bookings[0].leg, way=" ".join(str(each.way) for each in booked))
+        answers.append(answer)
+    return answers
 
 
 def _bookings(owner: str, attempt: str, flow: Flow, steps: tuple[Step, ...]) -> Iterator[Booking]:
@@ -143,14 +175,3 @@ def _bookings(owner: str, attempt: str, flow: Flow, steps: tuple[Step, ...]) -> 
             label=labels[position],
             onward=labels[position + 1],
         )
-
-
-async def _ask(agent: Agent, attempt: Attempt, leg: str, name: str, body: Booking | Opening) -> Booked:
-    try:
-        booked = await agent.request(attempt.legs[leg], name, body, Booked, _TIMEOUT)
-    except (TimeoutError, BusError) as error:
-        raise _OvertakenError(str(error)) from None
-    if booked.standing.fault:
-        raise _OvertakenError(booked.standing.fault)
-    attempt.standings[leg] = booked.standing
-    return booked

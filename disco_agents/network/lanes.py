@@ -48,6 +48,10 @@ class Lanes:
     def idle(self) -> bool:
         return len(self.named) == len(self.by_label)
 
+    @property
+    def full(self) -> bool:
+        return len(self.by_label) >= LANE_LABELS
+
     def put(self, name: str, lane: Lane) -> Lane:
         """Opens a lane, or moves it without losing a frame. Returns it with its label."""
         old = self.named.get(name)
@@ -61,7 +65,10 @@ class Lanes:
         return lane
 
     def remove(self, name: str) -> None:
-        if lane := self.named.pop(name, None):
+        """The label of a `waiting` lane is free at once. A lane that takes it now also takes its rules."""
+        if (lane := self.named.pop(name, None)) and lane.waiting:
+            self._set(lane.label, None)
+        elif lane:
             self._set(lane.label, lane if lane.labelled else lane.model_copy(update={"selectors": ()}))
             asyncio.get_running_loop().call_later(_LINGER_TIME, self._set, lane.label, None)
 
@@ -92,7 +99,7 @@ class Lanes:
     def free_label(self) -> int:
         """In turn from a random one, so that an old label that is still being sent meets no new lane."""
         self._last_label = self._last_label or random.randint(1, LANE_LABELS // 4)
-        if len(self.by_label) >= LANE_LABELS:
+        if self.full:
             raise OutOfLabelsError(f"all {LANE_LABELS} lane labels are in use")
         while True:
             self._last_label = self._last_label % LANE_LABELS + 1

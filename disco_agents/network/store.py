@@ -1,4 +1,8 @@
-"""What an operator asked for, on disk before it is acknowledged: JSON values by kind and key, in SQLite."""
+"""What an operator asked for, on disk before it is acknowledged: JSON values by kind and key, in SQLite.
+
+Later releases must open what this one wrote. A value may gain a field that has a default, and a release keeps
+the kinds that it does not know. Any other change needs a new FORMAT_VERSION, and a conversion.
+"""
 
 import asyncio
 import sqlite3
@@ -19,7 +23,10 @@ _SCHEMA = f"""
     PRAGMA application_id = {_APPLICATION_ID};
     PRAGMA user_version = {FORMAT_VERSION};
     COMMIT;
+    PRAGMA journal_mode = WAL;
 """
+_LOG_PAGES = 100
+"""A short log is soon written over, and a disk confirms that several times sooner than a file that grows."""
 
 
 class StoreError(OSError):
@@ -36,7 +43,7 @@ class Store:
         self._listeners: list[Callable[[str, str, str | None], None]] = []
         self.mirrored: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
         """Returns when the standbys hold what has been written, or have had time enough."""
-        if path and path.exists() and path.stat().st_size:
+        if path and _has_content(path):
             self._load(path)
 
     def close(self) -> None:
@@ -82,11 +89,11 @@ class Store:
     def _transaction(self, path: Path, soft: bool) -> Iterator[sqlite3.Connection]:
         try:
             if self._database is None:
-                path.parent.mkdir(parents=True, exist_ok=True)
+                if not _has_content(path):
+                    _create(path)
                 self._database = sqlite3.connect(path, timeout=1)
-                if self._database.execute("PRAGMA user_version").fetchone() == (0,):
-                    self._database.executescript(_SCHEMA)
-                self._database.execute("PRAGMA journal_mode = WAL")
+                self._database.execute("PRAGMA journal_mode = WAL")  # A backup may come in another mode.
+                self._database.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
             self._database.execute(f"PRAGMA synchronous = {'NORMAL' if soft else 'FULL'}")
             with self._database:
                 yield self._database
@@ -98,7 +105,7 @@ class Store:
 
     def _load(self, path: Path) -> None:
         # Read-only, so that a file that we refuse is left as it is. With no log beside it, nor is one made.
-        logged = any(path.with_name(path.name + suffix).exists() for suffix in ("-wal", "-journal"))
+        logged = any(log.exists() for log in _logs(path))
         uri = f"{path.resolve().as_uri()}?{'mode=ro' if logged else 'immutable=1'}"
         try:
             with closing(sqlite3.connect(uri, uri=True, timeout=1)) as database:
@@ -111,9 +118,11 @@ class Store:
                         f"{path} has format {version}, and this version reads up to {FORMAT_VERSION}. "
                         "It is left as it is. Upgrade disco-agents."
                     )
-                if health != "ok":
+                if health != "ok" or version < 1:
                     raise self._refusal("is damaged")
                 for kind, key, text in database.execute("SELECT kind, key, value FROM records"):
+                    if not all(isinstance(column, str) for column in (kind, key, text)):
+                        raise self._refusal("is damaged")
                     self._values.setdefault(kind, {})[key] = text
         except sqlite3.Error as error:
             raise self._refusal(f"cannot be read ({error})") from None
@@ -122,3 +131,22 @@ class Store:
         return StoreError(
             f"{self.path} {fault}. It is left as it is. Restore a backup, or move it away to start empty."
         )
+
+
+def _has_content(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+def _logs(path: Path) -> list[Path]:
+    return [path.with_name(path.name + suffix) for suffix in ("-wal", "-journal")]
+
+
+def _create(path: Path) -> None:
+    """Whole or not at all: a file that a crash left half made would be refused at the next start."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{path.name}.new")
+    for stale in (draft, *_logs(draft), *_logs(path)):  # The log of a file that was moved away, too.
+        stale.unlink(missing_ok=True)
+    with closing(sqlite3.connect(draft)) as database:
+        database.executescript(_SCHEMA)
+    draft.replace(path)

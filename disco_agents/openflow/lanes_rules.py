@@ -65,7 +65,7 @@ def lane_rules(lane: Lane, stop: Stop, metered: bool) -> Iterator[Rule]:
     if stop.in_port is not None:
         yield _labelled(lane, stop.in_port, stop.destination, relabel + _choose(stop.choices, stop.in_port))
         return
-    for selector in lane.selectors:
+    for selector in () if lane.waiting else lane.selectors:
         if stop.destination in (None, selector.destination):
             actions = relabel + _choose(stop.choices, selector.port)
             if not lane.labelled:

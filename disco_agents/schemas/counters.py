@@ -43,6 +43,7 @@ COUNTERS = (
     "probes_unconfirmed",
     "probes_unsigned",
     "requests_answered",
+    "reservations_over_limit",
     "rules_drifted",
     "rules_refused",
     "rules_written",

@@ -36,5 +36,7 @@ class Lane(Record):
     """bit/s that the selectors let pass."""
     reserved: bool = False
     """Its frames are not held to what reservations leave of a link."""
+    waiting: bool = False
+    """All rules are in place but those of the selectors, so that one step will open it."""
     label: int = Field(default=0, ge=0, le=LANE_LABELS)
     """Given by `Lanes.put`."""

@@ -70,6 +70,8 @@ class Offers(Record):
     """One that is free, so that all areas can be booked at once."""
     beside: tuple[tuple[Area, Count, Count], ...] = ()
     """The other ports on the source's bridged segment."""
+    excuse: str | None = None
+    """Why the area offers nothing at all, in words that follow its name."""
 
 
 class Booking(Record):
