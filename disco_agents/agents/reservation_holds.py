@@ -12,7 +12,7 @@ from disco_agents.network.model import Network
 from disco_agents.network.store import StoreError
 from disco_agents.routing.admission import Share
 from disco_agents.routing.interior import End
-from disco_agents.schemas.lanes import LANE_LABELS, Lane, Selector
+from disco_agents.schemas.lanes import Lane, Selector
 from disco_agents.schemas.paths import Record
 from disco_agents.schemas.reservations import PRIORITIES
 from disco_agents.schemas.signalling import Booked, Booking, Opening, Refresh, Standing
@@ -76,7 +76,7 @@ class Holds:
     def shortage(self) -> str | None:
         """What keeps this area from taking one more leg, whatever its bandwidth."""
         if self._network.lanes.full:
-            lack = f"has all its {LANE_LABELS} lane labels in use"
+            lack = "has all its lane labels in use"
         elif len(self.holds) >= MOST_LEGS:
             lack = f"holds {MOST_LEGS} legs of reservations, and can hold no more"
         else:

@@ -157,7 +157,7 @@ class LaneCompiler:
             return {}
         used, capacities = set(), []
         for end in sorted(end for end in network.lanes.reserved if end[0] == dpid):
-            if (port := network.ports.get(end)) and port.capacity:
+            if (port := network.ports.get(end)) and port.capacity and len(used) < _PORT_METERS:
                 steps = -(-network.lanes.reserved[end] * _STEPS // port.capacity)
                 share = max(_UNICAST_SHARE - steps / _STEPS, 1 / _STEPS)
                 number = end[1] % _PORT_METERS

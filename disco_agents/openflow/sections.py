@@ -11,7 +11,7 @@ from disco_agents.openflow.rules import IN_PORT, Cause, Failover, Meter, Output,
 
 FLOODING = 0
 """Stands for the port of a rule that floods."""
-_MOST_SPARES = 4
+MOST_SPARES = 4
 
 
 class Shared(Hashable, Protocol):
@@ -45,7 +45,7 @@ class Sections:
         """Leaves the last few in place when their owners go. A switch is slow to remove and make groups."""
         if shared not in self._spares:
             self._spares.append(shared)
-            self._count([shared], [self._spares.pop(0)] if len(self._spares) > _MOST_SPARES else ())
+            self._count([shared], [self._spares.pop(0)] if len(self._spares) > MOST_SPARES else ())
 
     def drop_spares(self) -> None:
         spares, self._spares = self._spares, []

@@ -286,3 +286,36 @@ async def test_a_leg_that_an_area_forgot_is_booked_again_and_an_end_time_ends_it
         assert (await now(sim, view)).enforced and sim.nodes["b"].network.lanes.reserved
         await asyncio.sleep(6)
         assert (await listed(sim), leftovers(sim)) == ({}, [])
+
+
+@simulated
+async def test_a_two_way_request_that_is_refused_pre_empts_nothing():
+    async with Simulation(line()) as sim:
+        victim = await add(sim, "hA", "hF", "15M")
+        await add(sim, "hF", "hA", "15M", priority=7)
+        assert "3 Mbit/s available" in await refusal(add(sim, "hB", "hE", "9M", priority=1, two_way=True))
+        await sim.converge()
+        assert (await now(sim, victim)).history == victim.history
+
+        await add(sim, "hB", "hE", "9M", priority=1)
+        end = victim.history[0].time + timedelta(days=1)
+        extended = await update(sim, victim, until=end)
+        assert (extended.state, extended.until) == ("preempted", end), "an end time needs no room"
+
+
+@pytest.mark.parametrize(
+    ("limit", "words"),
+    [
+        ("agents.reservation_desk.MOST_SERVICES", "can own no more than 2"),
+        ("agents.reservation_holds.MOST_LEGS", "area a holds 2 legs"),
+        ("network.lanes.LANE_LABELS", "lane labels in use"),
+    ],
+)
+@simulated
+async def test_beyond_a_limit_the_refusal_is_clear_and_counted(limit, words, monkeypatch):
+    monkeypatch.setattr(f"disco_agents.{limit}", 8 if "LABELS" in limit else 2)
+    async with Simulation(rated(network({"a": "AB"}, "AB"))) as sim:
+        for port in range(1, 9 if "LABELS" in limit else 3):
+            await add(sim, "hA", "hB", "1M", protocol="udp", dst_port=port)
+        assert words in await refusal(add(sim, "hA", "hB", "1M"))
+        assert sim.nodes["a"].counters["reservations_over_limit"] == 1

@@ -1,0 +1,11 @@
+-- A store of format 1. Every later release must open it, so never change it.
+PRAGMA application_id = 1145656131;
+PRAGMA user_version = 1;
+BEGIN TRANSACTION;
+CREATE TABLE records (kind TEXT, key TEXT, value TEXT NOT NULL, PRIMARY KEY (kind, key)) WITHOUT ROWID;
+INSERT INTO "records" VALUES('drain','1:1','{"switch":1,"port":1}');
+INSERT INTO "records" VALUES('reservation','a-4a1efeea37f4','{"terms":{"src":"10.0.0.1","dst":"10.0.0.3","bandwidth":10000000,"priority":3,"max_latency":1.0,"two_way":true,"protocol":"udp","src_port":7,"dst_port":9,"avoid_areas":[],"avoid_links":["b/3:9"],"until":"2999-01-01T00:00:00Z"},"source":"02:00:00:00:00:01","destination":"02:00:00:00:00:03","attempt":"4021cca5a5a1","legs":{"4021cca5a5a1>0":"a","4021cca5a5a1>1":"b","4021cca5a5a1<0":"b","4021cca5a5a1<1":"a"},"history":[{"time":"2026-12-20T04:29:04Z","state":"active","reason":"admitted; it goes by a, b"},{"time":"2026-12-20T04:29:04Z","state":"active","reason":"moved, as link a/1:1 > a/2:1 is drained or impaired; it goes by a, b"}]}');
+INSERT INTO "records" VALUES('reservation leg','4021cca5a5a1<1','{"booking":{"owner":"a","attempt":"4021cca5a5a1","position":1,"flow":{"service":"a-4a1efeea37f4","reverse":true,"selector":{"destination":"02:00:00:00:00:01","port":null,"source":"02:00:00:00:00:03","protocol":"udp","source_port":9,"destination_port":7},"bandwidth":10000000,"priority":3,"avoid_areas":[],"avoid_links":["b/3:9"]},"entry":[2,2],"exit":[1,2],"goal":"cheap","last":true,"label":636,"onward":null},"hops":[[2,1],[1,2]],"shunned":[[2,1]],"label":636,"opened":3,"way":""}');
+INSERT INTO "records" VALUES('reservation leg','4021cca5a5a1>0','{"booking":{"owner":"a","attempt":"4021cca5a5a1","position":0,"flow":{"service":"a-4a1efeea37f4","reverse":false,"selector":{"destination":"02:00:00:00:00:03","port":null,"source":"02:00:00:00:00:01","protocol":"udp","source_port":7,"destination_port":9},"bandwidth":10000000,"priority":3,"avoid_areas":[],"avoid_links":["b/3:9"]},"entry":[1,2],"exit":[2,2],"goal":"cheap","last":false,"label":null,"onward":987},"hops":[[1,1],[2,2]],"shunned":[[1,1]],"label":634,"opened":4,"way":"1058075762 3416958711"}');
+INSERT INTO "records" VALUES('threshold','busy','{"metric":"load","above":0.8,"clear":null,"switch":1,"port":1,"avoid":null,"name":"busy"}');
+COMMIT;
