@@ -1,6 +1,7 @@
 """The explicit paths that agents want in this area, and the bandwidth that is set aside on its ports."""
 
 import asyncio
+import math
 import random
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from disco_agents.schemas.lanes import LANE_LABELS, Lane
 
 _LINGER_TIME = 0.5
 """For the frames that are under way in a lane when it closes."""
+_SWEEP_PERIOD = 0.25
+"""Lanes that closed at about the same time go together, which costs each switch one write."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +73,9 @@ class Lanes:
             self._set(lane.label, None)
         elif lane:
             self._set(lane.label, lane if lane.labelled else lane.model_copy(update={"selectors": ()}))
-            asyncio.get_running_loop().call_later(_LINGER_TIME, self._set, lane.label, None)
+            loop = asyncio.get_running_loop()
+            end = math.ceil((loop.time() + _LINGER_TIME) / _SWEEP_PERIOD) * _SWEEP_PERIOD
+            loop.call_at(end, self._set, lane.label, None)
 
     def set_aside(self, end: End, rate: int) -> None:
         if rate:

@@ -45,7 +45,7 @@ async def test_a_lane_opens_moves_and_closes_without_loss():
             assert sim.walk("hA", "hD") == list(path[:-1])
             await asyncio.sleep(0.6)
         sim.nodes["a"].network.lanes.remove("test")
-        await asyncio.sleep(0.6)
+        await asyncio.sleep(0.8)
         assert (sim.walk("hA", "hD"), lane_rules(sim)) == (["A", "D"], [])
 
 
