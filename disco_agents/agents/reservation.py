@@ -127,7 +127,7 @@ class Reservation(Agent):
         if not await self.network.lanes.confirmed([self.holds.holds[leg].lane]):
             return Standing(fault=f"the switches of area {self.area} did not confirm its rules")
         await self.network.store.mirrored()
-        return standing
+        return self.holds.standing(leg)  # A switch may have refused the limits for other traffic.
 
     async def _nudge(self, owner: str) -> None:
         with suppress(TimeoutError, BusError):

@@ -124,6 +124,10 @@ class Holds:
                 unwanted.append(leg)
         self._drop(unwanted)
 
+    def standing(self, leg: str) -> Standing:
+        hold = self.holds.get(leg)
+        return self._standing(hold, {}) if hold else Standing(fault=f"area {self._network.area} has lost it")
+
     def standings(self, owner: str) -> dict[str, Standing]:
         """A pre-emption is told once. If that is lost, the owner still finds the leg missing."""
         known: dict[object, Standing] = {}
@@ -184,7 +188,7 @@ class Holds:
         except (StoreError, OutOfLabelsError) as error:
             self._drop([leg])
             return Standing(fault=f"area {self._network.area} cannot keep it: {error}")
-        return self._standing(self.holds[leg], {})
+        return self.standing(leg)
 
     def _drop(self, legs: list[str]) -> None:
         for leg in legs:

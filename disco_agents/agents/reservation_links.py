@@ -83,6 +83,8 @@ class Links:
                 return Standing(fault=f"{self.name(end)} is down")
             if not network.switches[end[0]].meters:
                 unenforced.append(f"Switch {network.area}/{end[0]} has no meters, and enforces nothing.")
+            if refusal := network.lanes.refusal(end[0]):
+                unenforced.append(f"Switch {network.area}/{end[0]} {refusal}. It may not enforce this.")
             unenforced += _inside(port)
         worse = [end for end in self.shunned(hops) if end not in shunned]
         return Standing(

@@ -38,6 +38,8 @@ class Lanes:
         """Waits for the switches, and says whether they hold all rules of the lanes with these names."""
         self.ready: Callable[[], bool] = lambda: False
         """The area's switches take lanes, and the model of them is whole."""
+        self.refusal: Callable[[int], str | None] = lambda _: None
+        """What a switch refuses to hold, if anything, in words that follow its name."""
         self.named: dict[str, Lane] = {}
         self.by_label: dict[int, Lane] = {}
         """Includes the closed lanes that linger, without their selectors."""

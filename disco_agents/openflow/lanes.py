@@ -29,6 +29,7 @@ class LaneCompiler:
         self._network, self._reconciler, self._way = network, reconciler, way
         self._compiled: dict[int, tuple[Lane, list[Stop], dict[int, list[Rule]]]] = {}
         self._leading_to: dict[str, dict[int, None]] = {}
+        network.lanes.refusal = reconciler.problem
 
     async def confirmed(self, names: Sequence[str]) -> bool:
         if not await self._reconciler.settled(_CONFIRM_TIMEOUT):

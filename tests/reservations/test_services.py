@@ -197,6 +197,14 @@ async def test_a_switch_without_meters_is_named():
         assert not any(rule.meter for rule in sim.switches["C"].tables)
 
 
+@simulated
+async def test_a_switch_that_refuses_to_hold_other_traffic_back_is_named():
+    async with Simulation(rated(network({"a": "ABC"}, "AB BC"))) as sim:
+        sim.switches["B"].takes_meters = False
+        view = await add(sim, "hA", "hC", "1M")
+        assert not view.enforced and "Switch a/2 refuses rules" in view.warnings[0]
+
+
 @pytest.mark.parametrize("seed", range(2))
 @simulated
 async def test_ten_requests_race_for_six_slots(seed):
