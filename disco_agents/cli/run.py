@@ -12,7 +12,7 @@ import typer
 
 log = logging.getLogger(__name__)
 
-_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000  # Imports and rules make many objects, and few cycles.
+ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000  # Imports and rules make many objects, and few cycles.
 
 
 class LogLevel(StrEnum):
@@ -44,7 +44,7 @@ def run(
     os.environ.setdefault(
         "OPENBLAS_NUM_THREADS", "1"
     )  # Its pool spins at start-up, and nothing here uses it.
-    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(ALLOCATIONS_BETWEEN_COLLECTIONS)
     from disco_agents import logs
     from disco_agents.launcher import Launcher, LaunchError
     from disco_agents.schemas.config import doubts, load_config

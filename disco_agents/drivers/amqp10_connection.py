@@ -9,8 +9,8 @@ from proton import Connection as Engine
 from proton import Endpoint, Link, Message, MessageException, ProtonException, Transport
 from yarl import URL
 
+from disco_agents.drivers.health import Trouble
 from disco_agents.drivers.rabbitmq_connection import ANSWER_TIMEOUT, address_of, vhost_of
-from disco_agents.drivers.rabbitmq_health import Trouble
 from disco_agents.messenger.topics import matches
 
 _CREDIT = 1000

@@ -5,14 +5,14 @@ import contextvars
 import heapq
 import itertools
 import random
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterable
 
+from disco_agents.drivers.outbox import Outbox
 from disco_agents.messenger.driver import Driver, Peer, link_topic
 from disco_agents.messenger.topics import matches
 from disco_agents.schemas.config import Config
 
-OUTBOX_LIMIT = 4096
 _MAX_CACHED_ROUTES = 2**16
 
 
@@ -108,7 +108,7 @@ class MemoryDriver(Driver):
         self._broker = config.area if config.messenger.federation else None
         self._patterns: set[str] = set()
         self._peers: set[str] = set()
-        self._outbox: deque[tuple[str, bytes]] = deque(maxlen=OUTBOX_LIMIT)
+        self._outbox = Outbox()
         # The loop's own timers would not keep the order of messages that are due at the same time.
         self._inbox: list[tuple[float, int, str, bytes]] = []
         self._order = itertools.count()
@@ -154,7 +154,7 @@ class MemoryDriver(Driver):
         if self.connected:
             self.bus._publish(self, self._broker, topic, body)
         else:
-            self._outbox.append((topic, body))
+            self.dropped += self._outbox.put(topic, body)
 
     def _set_connected(self, connected: bool) -> None:
         was_connected, self.connected = self.connected, connected
@@ -167,7 +167,7 @@ class MemoryDriver(Driver):
         elif not was_connected:
             self._took_effect()
             while self._outbox:
-                self.send(*self._outbox.popleft())
+                self.send(*self._outbox.take())
 
     def _took_effect(self) -> None:
         self.bus._routes.clear()

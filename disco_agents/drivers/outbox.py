@@ -16,11 +16,15 @@ class Outbox:
     def __len__(self) -> int:
         return len(self._messages)
 
-    def put(self, topic: str, body: bytes) -> None:
+    def put(self, topic: str, body: bytes) -> int:
+        """Returns how many older messages made way."""
         self._messages.append((topic, body))
         self._bytes += len(body)
+        dropped = 0
         while len(self._messages) > OUTBOX_MESSAGES or self._bytes > OUTBOX_BYTES:
             self.take()
+            dropped += 1
+        return dropped
 
     def take(self) -> tuple[str, bytes]:
         topic, body = self._messages.popleft()

@@ -5,58 +5,40 @@ from collections.abc import Callable
 
 from yarl import URL
 
-from disco_agents.drivers.rabbitmq_health import Health
-from disco_agents.drivers.rabbitmq_session import Session
-from disco_agents.messenger.driver import BusError, Driver, Peer
+from disco_agents.drivers.health import Trouble, silence_libraries
+from disco_agents.drivers.rabbitmq_connection import Connection, address_of, vhost_of
+from disco_agents.drivers.reconnecting import BROKER, ReconnectingDriver
+from disco_agents.messenger.driver import Peer
 from disco_agents.schemas.config import Config
-from disco_agents.schemas.doctor import Finding
 
-_LONGEST_TOPIC = 255
+_PROBE_INTERVAL = 1.0
 
 
-class RabbitMQDriver(Driver):
+class RabbitMQDriver(ReconnectingDriver):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        if config.messenger.url is None:
-            raise BusError("The rabbitmq driver needs a broker. Set messenger.url.")
-        url = URL(config.messenger.url.get_secret_value())
-        self._receive: Callable[[str, bytes], None] = lambda topic, body: None
-        self._ready: Callable[[], None] = lambda: None
-        self._health = Health(self._show_problem)
-        self._session = Session(
-            [url, *(URL(other.get_secret_value()) for other in config.messenger.fallback_urls)],
-            config,
-            self._health,
-            lambda topic, body: self._receive(topic, body),
-            lambda: self._ready(),
-            self._show_connected,
-        )
+        self._outlet: Connection | None = None
+        """The connection, while it is set up and the broker has no alarm."""
+        self._bound: set[str] = set()
         self._federation = None
         if settings := config.messenger.federation:
             # Its HTTP client is slow to import.
             from disco_agents.drivers.rabbitmq_federation import Federation
 
-            self._federation = Federation(config, settings, url, self._health, lambda: self._ready())
+            self._federation = Federation(config, settings, self._urls[0], self._health, self._took_effect)
 
     async def start(self, receive: Callable[[str, bytes], None], ready: Callable[[], None]) -> None:
-        self._receive, self._ready = receive, ready
-        self._session.start()
+        await super().start(receive, ready)
         if self._federation:
             self._federation.start()
 
     async def stop(self) -> None:
-        await asyncio.gather(self._session.stop(), *([self._federation.stop()] if self._federation else []))
+        await asyncio.gather(super().stop(), *([self._federation.stop()] if self._federation else []))
 
     def stand_by(self, standby: bool) -> None:
         super().stand_by(standby)
         if self._federation:
             self._federation.stand_by(standby)
-
-    def subscribe(self, pattern: str) -> None:
-        self._session.subscribe(_checked(pattern))
-
-    def unsubscribe(self, pattern: str) -> None:
-        self._session.unsubscribe(pattern)
 
     def pair(self, peer: Peer) -> None:
         if self._federation:
@@ -70,27 +52,76 @@ class RabbitMQDriver(Driver):
         if self._federation:
             self._federation.introduce(peer, body)
 
-    def send(self, topic: str, body: bytes) -> None:
-        self._session.send(_checked(topic), body)
+    def _flush(self) -> None:
+        """Gives way to a new subscription, so that the answer to a later message finds it in place."""
+        if (connection := self._outlet) and self._bound == self._patterns.keys():
+            while self._outbox and connection.has_room:
+                connection.publish(*self._outbox.take())
+            if connection.wants_probe:
+                self._wake.set()
 
-    async def diagnose(self) -> list[Finding]:
-        """The driver checks all the time, so this is at most a few seconds old."""
-        remedy = "Ask again in a few seconds."
-        return self._health.findings() or [
-            Finding(check="broker", ok=False, detail="Connecting.", remedy=remedy)
-        ]
-
-    def _show_problem(self, problem: str | None) -> None:
-        self.problem = problem
-
-    def _show_connected(self, connected: bool) -> None:
-        self.connected = connected
+    def _set_connected(self, connected: bool) -> None:
+        super()._set_connected(connected)
         if self._federation:
             self._federation.broker_changed(connected)
 
+    def _fail(self, trouble: Trouble) -> None:
+        self._outlet = None
+        super()._fail(trouble)
 
-def _checked(topic: str) -> str:
-    """Refused here, because on the wire it would cost the connection."""
-    if len(topic.encode()) > _LONGEST_TOPIC:
-        raise BusError(f"The topic `{topic[:40]}...` is too long. Keep it within {_LONGEST_TOPIC} bytes.")
-    return topic
+    async def _use(self, url: URL) -> None:
+        silence_libraries()
+        connection = Connection(url, self.config, self._fail, self._wake.set)
+        try:
+            await self._serve(connection, url)
+        finally:
+            self._outlet = None
+            self._set_connected(False)
+            await connection.abort()
+
+    async def _serve(self, connection: Connection, url: URL) -> None:
+        clock = asyncio.get_running_loop().time
+        self._bound.clear()
+        await connection.guard(connection.open())
+        await connection.guard(connection.consume(self._deliver))
+        await self._rebind(connection)
+        # A missing write permission shows only on publishing. Drivers ignore the empty topic.
+        connection.publish("", b"")
+        await self._probe(connection, url)
+        self._set_connected(True)
+        self._took_effect()
+        next_probe = clock() + _PROBE_INTERVAL
+        while not self._finished:
+            self._wake.clear()
+            if await self._rebind(connection):
+                self._took_effect()
+            self._outlet = connection
+            self._flush()
+            if connection.wants_probe or clock() >= next_probe:
+                await self._probe(connection, url)
+                next_probe = clock() + _PROBE_INTERVAL
+            elif not self._finished:
+                await self._pause(next_probe - clock())
+        await connection.guard(connection.probe())
+        await connection.guard(connection.close())
+
+    async def _rebind(self, connection: Connection) -> bool:
+        changed = False
+        while self._bound != self._patterns.keys():
+            changed = True
+            for pattern in [pattern for pattern in self._patterns if pattern not in self._bound]:
+                await connection.guard(connection.bind(pattern))
+                self._bound.add(pattern)
+            for pattern in sorted(self._bound - self._patterns.keys()):
+                await connection.guard(connection.unbind(pattern))
+                self._bound.remove(pattern)
+        return changed
+
+    async def _probe(self, connection: Connection, url: URL) -> None:
+        await connection.guard(connection.probe())
+        user, vhost = url.user or "guest", vhost_of(url)
+        details = {
+            BROKER: f"Connected to the broker at {address_of(url)}.",
+            "permissions": f"`{user}` may declare, publish and consume in the virtual host `{vhost}`.",
+        }
+        self._health.works(BROKER, details)

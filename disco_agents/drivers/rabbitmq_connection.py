@@ -3,6 +3,7 @@
 import asyncio
 import secrets
 import ssl
+import struct
 from collections.abc import Callable, Coroutine
 from typing import Any, cast
 
@@ -13,7 +14,8 @@ from aiormq.abc import DeliveredMessage
 from aiormq.connection import TCPTransportFactory, TLSTransportFactory, TransportFactory
 from yarl import URL
 
-from disco_agents.drivers.rabbitmq_health import Trouble
+from disco_agents.drivers.health import Trouble
+from disco_agents.messenger.wire import MAX_MESSAGE
 from disco_agents.schemas.config import Address, Config
 from disco_agents.schemas.config_messenger import BrokerTls
 
@@ -23,6 +25,13 @@ QUEUE_BYTES = 32 * 2**20
 ANSWER_TIMEOUT = 4.0
 _HEARTBEAT = 3
 _ALARM_POLL = 0.5
+# No more than this is ever on its way unanswered, so that the backlog stays in the bounded outbox.
+_WINDOW_MESSAGES, _WINDOW_BYTES = 400, 2**20
+
+_FRAME_START, _FRAME_END = struct.Struct("!BHI"), b"\xce"
+_METHOD_FRAME, _HEADER_FRAME, _BODY_FRAME = 1, 2, 3
+_BASIC, _PUBLISH = 60, 40
+_PUBLISH_TO_EXCHANGE = struct.pack("!HHHB", _BASIC, _PUBLISH, 0, len(EXCHANGE)) + EXCHANGE.encode()
 
 
 def address_of(url: URL) -> Address:
@@ -48,8 +57,21 @@ def tls_context(files: BrokerTls) -> ssl.SSLContext:
     return context
 
 
+def publish_frames(channel: int, topic: str, body: bytes, frame_room: int) -> bytes:
+    """A transient message without properties. Packed here, which spares the library's objects and tasks."""
+    key = topic.encode()
+    frames = [
+        (_METHOD_FRAME, b"%b%c%b\0" % (_PUBLISH_TO_EXCHANGE, len(key), key)),
+        (_HEADER_FRAME, struct.pack("!HHQH", _BASIC, 0, len(body), 0)),
+        *((_BODY_FRAME, body[start : start + frame_room]) for start in range(0, len(body), frame_room)),
+    ]
+    return b"".join(
+        [_FRAME_START.pack(kind, channel, len(data)) + data + _FRAME_END for kind, data in frames]
+    )
+
+
 class _Socket(TransportFactory):
-    """Keeps hold of the socket, because the library's own close waits for the broker."""
+    """Keeps hold of the socket, to publish on it, and as the library's close waits for the broker."""
 
     transport: asyncio.WriteTransport | None = None
 
@@ -81,10 +103,25 @@ class Connection:
         self._channel: aiormq.Channel
         self._closed: asyncio.Future[Any] | None = None
         self._queue: str | None = None
+        self._unanswered_messages = self._unanswered_bytes = 0
 
     @property
     def is_closed(self) -> bool:
         return self._closed is not None and self._closed.done()
+
+    @property
+    def has_room(self) -> bool:
+        return self._window_used() < 1
+
+    @property
+    def wants_probe(self) -> bool:
+        """From half of the window on, so that messages can flow while the answer is awaited."""
+        return self._window_used() >= 0.5
+
+    def _window_used(self) -> float:
+        if self.is_closed or not self._socket.transport or self._socket.transport.is_closing():
+            return 1
+        return max(self._unanswered_messages / _WINDOW_MESSAGES, self._unanswered_bytes / _WINDOW_BYTES)
 
     async def open(self) -> None:
         await self._connection.connect()
@@ -94,13 +131,21 @@ class Connection:
         self._closed = self._channel.closing
         self._closed.add_done_callback(lambda _: self._lost())
 
-    async def consume(self, deliver: Callable[[DeliveredMessage], Coroutine[Any, Any, None]]) -> None:
+    async def consume(self, deliver: Callable[[str, bytes], None]) -> None:
+        async def unwrap(message: DeliveredMessage) -> None:
+            if topic := message.routing_key:
+                deliver(topic, message.body)
+
         await self._channel.exchange_declare(EXCHANGE, exchange_type="topic", durable=True)
         # A new name each time: the broker may think for a while that an earlier connection lives.
         self._queue = f"{EXCHANGE}.inbox.{secrets.token_hex(8)}"
-        limits: aiormq.abc.ArgumentsType = {"x-max-length": QUEUE_MESSAGES, "x-max-length-bytes": QUEUE_BYTES}
-        await self._channel.queue_declare(self._queue, exclusive=True, arguments=limits)
-        await self._channel.basic_consume(self._queue, deliver, no_ack=True)
+        arguments: aiormq.abc.ArgumentsType = {
+            "x-queue-type": "classic",  # A virtual host may default to a type that cannot be exclusive.
+            "x-max-length": QUEUE_MESSAGES,
+            "x-max-length-bytes": QUEUE_BYTES,
+        }
+        await self._channel.queue_declare(self._queue, exclusive=True, arguments=arguments)
+        await self._channel.basic_consume(self._queue, unwrap, no_ack=True)
 
     async def bind(self, pattern: str) -> None:
         await self._channel.queue_bind(self._queue or "", EXCHANGE, pattern)
@@ -108,15 +153,23 @@ class Connection:
     async def unbind(self, pattern: str) -> None:
         await self._channel.queue_unbind(self._queue or "", EXCHANGE, pattern)
 
-    async def publish(self, topic: str, body: bytes) -> None:
-        await self._channel.basic_publish(body, exchange=EXCHANGE, routing_key=topic, wait=False)
+    def publish(self, topic: str, body: bytes) -> None:
+        """Straight to the socket. The library writes whole frames only, so ours cannot land inside one."""
+        assert self._socket.transport
+        self._unanswered_messages += 1
+        self._unanswered_bytes += len(body)
+        channel = self._channel
+        self._socket.transport.write(publish_frames(channel.number, topic, body, channel.max_content_size))
 
     async def probe(self) -> None:
         """An answer shows that the broker took all that went before, and that our queue is still there."""
+        messages, size = self._unanswered_messages, self._unanswered_bytes
         if self._queue:
             await self._channel.queue_declare(self._queue, passive=True)
         else:
             await self._channel.exchange_declare(EXCHANGE, passive=True)
+        self._unanswered_messages -= messages
+        self._unanswered_bytes -= size
 
     async def close(self) -> None:
         await self._connection.close()
@@ -175,6 +228,9 @@ class Connection:
         if isinstance(error, exceptions.ChannelPreconditionFailed) and "inequivalent" in str(error):
             cause = f"{broker} has an exchange `{EXCHANGE}` that is not a durable topic exchange."
             return Trouble("broker", cause, "Delete it, or use another virtual host.")
+        if isinstance(error, exceptions.ChannelPreconditionFailed) and "message size" in str(error):
+            cause = f"{broker} refused a message as too large."
+            return Trouble("broker", cause, f"Set its max_message_size to {MAX_MESSAGE} or more.")
         if isinstance(error, exceptions.ChannelNotFoundEntity):
             cause = f"{broker} lacks our queue or the exchange `{EXCHANGE}`."
             return Trouble("broker", cause, "The node that uses this broker makes them; check that it runs.")

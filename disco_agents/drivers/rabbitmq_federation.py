@@ -9,12 +9,12 @@ from typing import Any
 
 from yarl import URL
 
+from disco_agents.drivers.health import Health, Trouble, log, silence_libraries
 from disco_agents.drivers.rabbitmq_connection import EXCHANGE, QUEUE_BYTES, QUEUE_MESSAGES, address_of
-from disco_agents.drivers.rabbitmq_health import Health, Trouble, log, silence_libraries
 from disco_agents.drivers.rabbitmq_introductions import Introductions
 from disco_agents.drivers.rabbitmq_link import POLICY_PRIORITY, UPSTREAMS, Link, name_pattern, peer_url
 from disco_agents.drivers.rabbitmq_management import Management
-from disco_agents.drivers.rabbitmq_session import STOP_TIMEOUT
+from disco_agents.drivers.reconnecting import STOP_TIMEOUT
 from disco_agents.messenger.driver import Peer, topic_word
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.config_messenger import FederationConfig, PeerConfig

@@ -4,8 +4,8 @@ import asyncio
 
 from yarl import URL
 
+from disco_agents.drivers.health import Health, Trouble, silence_libraries
 from disco_agents.drivers.rabbitmq_connection import Connection
-from disco_agents.drivers.rabbitmq_health import Health, Trouble, silence_libraries
 from disco_agents.drivers.rabbitmq_link import Link, peer_url
 from disco_agents.messenger.driver import link_topic
 from disco_agents.schemas.config import Config
@@ -66,7 +66,7 @@ class Introductions:
         connection = Connection(url, self._config, alarm=lambda _: None, lost=lambda: None)
         try:
             await connection.guard(connection.open())
-            await connection.guard(connection.publish(link_topic(link.sender, link.receiver), body))
+            connection.publish(link_topic(link.sender, link.receiver), body)
             await connection.guard(connection.probe())
             await connection.guard(connection.close())
         finally:

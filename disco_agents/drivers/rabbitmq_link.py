@@ -14,8 +14,8 @@ from urllib.parse import quote, urlencode
 
 from yarl import URL
 
+from disco_agents.drivers.health import Trouble
 from disco_agents.drivers.rabbitmq_connection import ANSWER_TIMEOUT, EXCHANGE, vhost_of
-from disco_agents.drivers.rabbitmq_health import Trouble
 from disco_agents.messenger.driver import link_topic, topic_word
 from disco_agents.schemas.config import Address
 from disco_agents.schemas.config_messenger import BrokerTls, FederationConfig, PeerConfig

@@ -7,8 +7,8 @@ from urllib.parse import quote
 import httpx
 from yarl import URL
 
+from disco_agents.drivers.health import Trouble
 from disco_agents.drivers.rabbitmq_connection import ANSWER_TIMEOUT, tls_context, vhost_of
-from disco_agents.drivers.rabbitmq_health import Trouble
 from disco_agents.schemas.config import Address
 from disco_agents.schemas.config_messenger import BrokerTls
 

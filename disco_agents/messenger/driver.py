@@ -36,6 +36,7 @@ class Driver(ABC):
     Topics are words joined by dots. In a pattern `*` is one word and `#` any number of them. A
     message that matches several patterns arrives once, and a sender hears itself. Subscriptions
     and pairings are wishes: the driver keeps them true across reconnections. No method blocks.
+    Only federation needs `pair`, `unpair` and `introduce`.
     """
 
     def __init__(self, config: Config) -> None:
@@ -44,6 +45,8 @@ class Driver(ABC):
     connected: bool = False
     problem: str | None = None
     """Why the driver is not fully working, in one line with the remedy."""
+    dropped: int = 0
+    """How many messages a full outbox has dropped so far."""
 
     standby: bool = False
 
@@ -68,17 +71,16 @@ class Driver(ABC):
     @abstractmethod
     def unsubscribe(self, pattern: str) -> None: ...
 
-    @abstractmethod
-    def pair(self, peer: Peer) -> None:
+    def pair(self, peer: Peer) -> None:  # noqa: B027
         """Lets what `peer` sends on `link_topic(our area, peer.area)` reach our broker."""
 
-    @abstractmethod
-    def unpair(self, area: str) -> None: ...
+    def unpair(self, area: str) -> None:  # noqa: B027
+        """Undoes `pair`."""
 
     def introduce(self, peer: Peer, body: bytes) -> None:  # noqa: B027
         """Tries once to publish on `link_topic(peer.area, our area)` at the peer's own broker.
 
-        This reaches a peer that has not paired with us yet. Only federation needs it.
+        This reaches a peer that has not paired with us yet.
         """
 
     @abstractmethod

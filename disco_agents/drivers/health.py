@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from disco_agents.messenger.driver import BusError
 from disco_agents.schemas.doctor import Finding
 
-log = logging.getLogger("disco_agents.drivers.rabbitmq")
+log = logging.getLogger("disco_agents.drivers")
 
 _LIBRARY_LOGGERS = ("aiormq.connection", "aiormq.channel", "aio_pika.connection", "aio_pika.channel", "httpx")
 _in_driver = ContextVar("in_driver", default=False)
