@@ -42,6 +42,8 @@ from disco_agents.schemas.paths import Binding, Host
 
 JOIN_TARGET, SOONER_TARGET, LATENCY_TARGET = 2.0, 10, 1.3
 TIMEOUT = 60
+JOINS = 2
+"""By the messenger, before and again after the one by aio-pika."""
 TURN = 20
 """Round trips of one kind before the other has its turn."""
 
@@ -58,6 +60,17 @@ class Echo(Agent):
     @on_message("far.ping.*")
     def ping(self, host: Host) -> None:
         self.publish("near.pong.far", host)
+
+
+class Joiner(Agent):
+    async def start(self) -> None:
+        self.hosts: Changes[Host] = {}
+        self.grown = asyncio.Event()
+        self.follow("host", "top", Host, self.take)
+
+    def take(self, changes: Changes[Host]) -> None:
+        self.hosts.update(changes)
+        self.grown.set()
 
 
 class Pinger(Agent):
@@ -126,18 +139,14 @@ def far(url: str, count: int, ready: Callable[[], None]) -> None:
 
 
 async def join_by_messenger(url: str, count: int) -> float:
-    hosts: Changes[Host] = {}
-    whole = asyncio.Event()
-
-    def take(changes: Changes[Host]) -> None:
-        hosts.update(changes)
-        if len(hosts) == count and all(hosts.values()):
-            whole.set()
-
     began = time.perf_counter()
-    async with node(url, "joiner") as (messenger, _):
-        messenger.records.follow("host", "top", Host, take)
-        await whole.wait()
+    async with node(url, "joiner", Joiner) as (_, agents):
+        joiner = cast(Joiner, agents.get("joiner"))
+        while len(joiner.hosts) < count:
+            await joiner.grown.wait()
+            joiner.grown.clear()
+        if not all(joiner.hosts.values()):
+            raise SystemExit("Some records were not valid.")
         return time.perf_counter() - began
 
 
@@ -158,17 +167,18 @@ async def join_by_aio_pika(url: str, count: int) -> float:
         return time.perf_counter() - began
 
 
-async def report_joining(url: str, count: int, rounds: int) -> None:
-    times: tuple[list[float], list[float]] = [], []
-    for _ in range(rounds):
-        for join, taken in zip((join_by_messenger, join_by_aio_pika), times, strict=True):
-            gc.collect()
-            taken.append(await asyncio.wait_for(join(url, count), TIMEOUT))
-    ours, bare = map(statistics.median, times)
-    spans = [f"{min(each):.2f} to {max(each):.2f}" for each in times]
-    print(f"A late joiner has {count:,} host records, median of {rounds}:")
-    print(f"  messenger                     {ours:6.2f} s ({spans[0]}; target under {JOIN_TARGET:g} s)")
-    print(f"  aio-pika, a message a record  {bare:6.2f} s ({spans[1]})")
+async def report_joining(url: str, count: int) -> None:
+    async def timed(join: Callable[[str, int], Awaitable[float]]) -> float:
+        gc.collect()
+        return await asyncio.wait_for(join(url, count), TIMEOUT)
+
+    print(f"A late joiner has {count:,} host records:", flush=True)
+    times = [await timed(join_by_messenger) for _ in range(JOINS)]
+    bare = await timed(join_by_aio_pika)
+    times += [await timed(join_by_messenger) for _ in range(JOINS)]
+    ours, span = statistics.median(times), f"{min(times):.2f} to {max(times):.2f}"
+    print(f"  messenger                     {ours:6.2f} s (median of {span}; target under {JOIN_TARGET:g} s)")
+    print(f"  aio-pika, a message a record  {bare:6.2f} s")
     print(f"  {bare / ours:.1f} times sooner (target at least {SOONER_TARGET})", flush=True)
 
 
@@ -208,8 +218,8 @@ async def report_latency(url: str, trips: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a tenth of the records and trips, joined once")
-    count, rounds, trips = (5_000, 1, 200) if parser.parse_args().quick else (50_000, 3, 2_000)
+    parser.add_argument("--quick", action="store_true", help="a tenth of the records and trips")
+    count, trips = (5_000, 200) if parser.parse_args().quick else (50_000, 2_000)
     gc.set_threshold(ALLOCATIONS_BETWEEN_COLLECTIONS)
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as directory, Broker(Path(directory), "benchmark") as broker:
@@ -220,7 +230,7 @@ def main() -> None:
             if not ready.wait(TIMEOUT):
                 raise SystemExit("The far process did not start. See its error above.")
             asyncio.run(report_latency(broker.url, trips))
-            asyncio.run(report_joining(broker.url, count, rounds))
+            asyncio.run(report_joining(broker.url, count))
         finally:
             process.kill()
             process.join()

@@ -85,7 +85,7 @@ def discover():
         patch.object(Messenger, "serve", autospec=True, side_effect=Messenger.serve) as serve,
     ):
         SimulatedNetwork(rooter=True).close()
-    for _, kind, _, model, _ in (call.args for call in follow.call_args_list):
+    for _, kind, _, model, *_ in (call.args for call in follow.call_args_list):
         found.records[kind] = model
     for _, name, _, handler in (call.args for call in serve.call_args_list):
         if name not in found.requests:
@@ -149,13 +149,10 @@ def json_schema(found):
     definitions["bus.Request"]["allOf"] = [
         when(having(body=ref(model)), name={"const": name}) for name, (model, _) in found.requests.items()
     ]
-    definitions["bus.Update"]["properties"]["records"]["items"]["allOf"] = [
-        {
-            "if": {"items": [{"const": kind}]},
-            "then": {"items": [{}, {}, {"anyOf": [ref(model), {"type": "null"}]}]},
-        }
+    definitions["bus.Update"]["properties"]["records"]["properties"] = {
+        kind: {"additionalProperties": {"anyOf": [ref(model), {"type": "null"}]}}
         for kind, model in found.records.items()
-    ]
+    }
     cases = [
         when(having(body=ref(model)), kind={"const": kind}) for kind, (model, _) in KINDS.items() if model
     ]

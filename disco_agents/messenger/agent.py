@@ -94,17 +94,14 @@ class Agent:
     def follow(
         self, kind: str, scope: str, model: type[M], handler: Callable[[Changes[M]], Awaitable[None] | None]
     ) -> Callable[[], None]:
-        """Changes that wait for a busy agent merge by key, and are never dropped."""
+        """Waiting changes merge by key, and are never dropped. Many at once come in several calls."""
         check_allowed(self.config, self.__worker.name, "subscribe", f"records.{scope}")
-        waiting: Changes[M] = {}
-        collect = self.__worker.merging(waiting, lambda changes: handler(changes) if changes else None)
-        unfollow = self.messenger.records.follow(kind, scope, model, collect)
-
-        def cancel() -> None:
-            unfollow()
-            waiting.clear()
-
-        return self.__worker.on_close(cancel)
+        worker = self.__worker
+        return worker.on_close(
+            self.messenger.records.follow(
+                kind, scope, model, handler, lambda job: worker.put(job, job, droppable=False)
+            )
+        )
 
     def spawn(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Runs beside the handlers, with no time-out, until the agent stops."""

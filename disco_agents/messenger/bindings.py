@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from pydantic import BaseModel
+from pydantic_core import from_json, to_json
 
 from disco_agents.messenger import wire
 from disco_agents.messenger.agent import Agent, Trigger, check_allowed, members_of, triggers_of
@@ -85,23 +86,25 @@ class Bindings:
             case "change", [] | [_] if trigger.records:
                 handler = method if parameters else lambda _: method()
                 declared: Any = trigger.records  # To mypy, reading this field runs its descriptor.
-                getattr(self.agent, declared.kind)._listen(self.worker.merging({}, handler))
+                getattr(self.agent, declared.kind)._listen(self.worker.merging(handler))
             case "route", _:
                 self.routes.append((trigger, method))
             case _:
                 raise TypeError(f"{method.__qualname__} must take {_SIGNATURES[trigger.kind]}")
 
     def _subscribe(self, pattern: str, model: type[BaseModel], method: Method, wants_message: bool) -> None:
-        def handle(message: Message) -> Any:
+        def handle(topic: str, sender: str, encoded: bytes) -> Any:
             try:
-                body = wire.parse(model, message.body)
+                body = wire.parse_json(model, encoded)
             except wire.MalformedError:
                 self.agent.messenger.counters["bus_malformed"] += 1
                 raise
-            return method(body, message) if wants_message else method(body)
+            return method(body, Message(topic, sender, from_json(encoded))) if wants_message else method(body)
 
         def enqueue(message: Message) -> None:
-            if not self.worker.put(object(), partial(handle, message)):
+            encoded = to_json(message.body)  # As objects it could take twenty times the room.
+            job = partial(handle, message.topic, message.sender, encoded)
+            if not self.worker.put(job, job, size=len(encoded)):
                 self.dispatch(EventsLost())
 
         pattern = pattern.replace("{area}", topic_word(self.agent.area))

@@ -46,7 +46,7 @@ class Driver(ABC):
     problem: str | None = None
     """Why the driver is not fully working, in one line with the remedy."""
     dropped: int = 0
-    """How many messages a full outbox has dropped so far."""
+    """Raise it for each message that a full outbox drops. The messenger counts and resets it."""
 
     standby: bool = False
 

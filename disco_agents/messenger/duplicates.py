@@ -1,11 +1,11 @@
 """Recognises a message that has arrived before."""
 
 from disco_agents.messenger.identity import nonce_of
-from disco_agents.schemas.bus import Envelope
+from disco_agents.schemas.bus import MAX_AREAS, Envelope
 
 _WINDOW = 2**14
 _WINDOW_MASK = 2**_WINDOW - 1
-_MAX_SENDERS = 4096
+_MAX_SENDERS = 2 * MAX_AREAS
 
 
 class Duplicates:

@@ -2,14 +2,16 @@
 
 import asyncio
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import networkx as nx
 
-from disco_agents.schemas.bus import Advert, Link
+from disco_agents.schemas.bus import MAX_AREAS, Advert, Link
 
 _FORGET_AFTER = 120.0
-_MAX_AREAS = 4096
+_MAX_BYTES = 4 * 2**20
+"""Of all adverts, which go to a new neighbour in one message."""
 # Each class of link costs more than any path over better ones.
 _WEAK_COST = 10**9
 _LEAVING_COST = 10**13
@@ -31,8 +33,10 @@ class Routes:
 class Mesh:
     """The newest advert of each area. A link counts when both of its ends advertise it."""
 
-    def __init__(self, area: str) -> None:
+    def __init__(self, area: str, refused: Callable[[], None]) -> None:
         self._area = area
+        self._refused = refused
+        self._sizes: dict[str, int] = {}
         self._adverts: dict[str, Advert] = {}
         self._lost: dict[str, float] = {}
         """Since when an area has been out of reach."""
@@ -44,11 +48,15 @@ class Mesh:
     def add(self, advert: Advert) -> bool:
         """Keeps it, and says so, if it is news."""
         held = self._adverts.get(advert.area)
-        if held is None and len(self._adverts) >= _MAX_AREAS:
-            return False
         if held and (advert.epoch, advert.seq) <= (held.epoch, held.seq):
             return False
-        self._adverts[advert.area] = advert
+        size = len(advert.model_dump_json(exclude_defaults=True).encode())
+        growth = size - self._sizes.get(advert.area, 0)
+        crowded = held is None and len(self._adverts) >= MAX_AREAS - (self._area not in self._adverts)
+        if advert.area != self._area and (crowded or growth > max(0, _MAX_BYTES - sum(self._sizes.values()))):
+            self._refused()
+            return False
+        self._adverts[advert.area], self._sizes[advert.area] = advert, size
         self._lost[advert.area] = asyncio.get_running_loop().time() - advert.silent
         self._routes = None
         return True
@@ -66,7 +74,7 @@ class Mesh:
         now = asyncio.get_running_loop().time()
         for area in [area for area, since in self._lost.items() if now - since > _FORGET_AFTER]:
             if area != self._area and area not in self.routes.next_hops:
-                del self._adverts[area], self._lost[area]
+                del self._adverts[area], self._lost[area], self._sizes[area]
 
     @property
     def routes(self) -> Routes:

@@ -222,6 +222,9 @@ class Messenger:
         self._timer = asyncio.get_running_loop().call_later(KEEPALIVE_PERIOD, self._tick, count + 1)
         self._transport.tick()
         self._requests.tick()
+        if dropped := self.driver.dropped:
+            self.counters["bus_dropped"] += dropped
+            self.driver.dropped = 0
         if count % _TICKS_PER_DIGEST == 0:
             self.records.tick()
         if self.config.parent and self.driver.connected and not self.alive(self.config.parent):

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from disco_agents.messenger.identity import nonce_of
-from disco_agents.schemas.bus import MAX_ANCESTORS, KeepAlive
+from disco_agents.schemas.bus import MAX_ANCESTORS, MAX_AREAS, KeepAlive
 from disco_agents.schemas.config import Config
 
 KEEPALIVE_PERIOD = 0.5
 MISSED_KEEPALIVES = 3
-_MAX_CONTACTS = 4096
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +47,10 @@ class Contacts:
     def get(self, area: str) -> Contact | None:
         return self._contacts.get(area)
 
+    def admits(self, area: str) -> bool:
+        """A crowd of new names must not push out an area that is heard."""
+        return area in self._contacts or len(self._contacts) < MAX_AREAS
+
     def hears(self, area: str) -> bool:
         return (contact := self._contacts.get(area)) is not None and contact.heard
 
@@ -72,7 +75,6 @@ class Contacts:
         """Any message is a sign of life, unless a goodbye overtook it."""
         contact = self._contacts.get(area)
         if contact is None:
-            self._make_room()
             contact = self._contacts[area] = Contact(epoch, silent_periods=MISSED_KEEPALIVES + 1)
         elif contact.left and nonce_of(contact.epoch) == nonce_of(epoch):
             return
@@ -97,7 +99,5 @@ class Contacts:
             contact.silent_periods += 1
             if contact.silent_periods == MISSED_KEEPALIVES + 1:
                 self._changed()
-
-    def _make_room(self) -> None:
-        if len(self._contacts) >= _MAX_CONTACTS:
-            del self._contacts[max(self._contacts, key=lambda area: self._contacts[area].silent_periods)]
+        if len(self._contacts) >= MAX_AREAS:
+            self._contacts = {area: contact for area, contact in self._contacts.items() if contact.heard}

@@ -1,25 +1,25 @@
 """Replicated records. Each has one owner; a gap, whatever caused it, is mended by a snapshot."""
 
 import asyncio
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pydantic import BaseModel
 
 from disco_agents.messenger import wire
+from disco_agents.messenger.follower import Follower, Schedule
 from disco_agents.messenger.identity import SILENCE, nonce_of
 from disco_agents.messenger.pacing import Paced
+from disco_agents.messenger.quota import Quota
 from disco_agents.messenger.replica import Replica
 from disco_agents.messenger.stream import Owned, Stream, receiver_of
 from disco_agents.messenger.topics import check_topic
 from disco_agents.messenger.transport import Transport
-from disco_agents.schemas.bus import Digest, Envelope, Position, Sync, Update
+from disco_agents.schemas.bus import MAX_AREAS, Digest, Envelope, Position, Sync, Update
 
 __all__ = ["Changes", "Owned", "Records"]
 
-log = logging.getLogger(__name__)
 M = TypeVar("M", bound=BaseModel)
 Changes = dict[tuple[str, str], M | None]
 """By owner and key. None is a deletion."""
@@ -28,25 +28,22 @@ DIGEST_PERIOD = 2.0
 _RESYNC_INTERVAL = 0.02
 _REORDER_TIME = 0.03
 _RETRY_TIMES = (0.5, 1.0, 2.0, 4.0, 8.0)
-_MAX_OWNERS = 4096
-
-
-@dataclass(eq=False, slots=True)
-class _Follower:
-    kind: str
-    model: type[BaseModel]
-    callback: Callable[[Any], None]
+_QUOTA_PAUSE = 20.0
 
 
 @dataclass(slots=True)
 class _Followed:
-    followers: list[_Follower] = field(default_factory=list)
+    followers: list[Follower] = field(default_factory=list)
     replicas: dict[str, Replica] = field(default_factory=dict)
     repairs: dict[str, asyncio.TimerHandle] = field(default_factory=dict)
 
     def cancel_repair(self, owner: str) -> None:
         if timer := self.repairs.pop(owner, None):
             timer.cancel()
+
+    def drop(self, owner: str) -> None:
+        self.cancel_repair(owner)
+        self.replicas.pop(owner).close()
 
 
 class Records:
@@ -58,6 +55,8 @@ class Records:
         self._followed: dict[str, _Followed] = {}
         self._released = False
         self._resync = Paced(_RESYNC_INTERVAL, self._sync_all)
+        quota = transport.config.messenger.quota
+        self._quotas = [Quota(quota.records, quota.megabytes * 2**20) for _ in ("held", "waiting")]
 
     def own(self, kind: str, scope: str) -> Owned:
         check_topic(kind)
@@ -75,13 +74,18 @@ class Records:
     def disown(self, scope: str) -> None:
         """Withdraws all our records of a network-wide scope. Each `Owned` of it is then void."""
         if stream := self._streams.pop(scope, None):
-            stream.batch.close()
+            stream.close()
             self._closed_at[scope] = stream.seq + 1
             self._transport.unsubscribe(f"sync.{scope}")
             self._transport.send("records", f"records.{scope}", self._closing(scope))
 
     def follow(
-        self, kind: str, scope: str, model: type[M], callback: Callable[[Changes[M]], None]
+        self,
+        kind: str,
+        scope: str,
+        model: type[M],
+        callback: Callable[[Changes[M]], object],
+        schedule: Schedule | None = None,
     ) -> Callable[[], None]:
         """Reports other areas' records: now those that are known, if any, and then every change."""
         if scope not in self._followed:
@@ -89,13 +93,15 @@ class Records:
             self._followed[scope] = _Followed()
             self._transport.subscribe(f"records.{scope}")
             self.resync()
-        followed, follower = self._followed[scope], _Follower(kind, model, callback)
+        followed = self._followed[scope]
+        follower = Follower(kind, model, callback, self._transport.counters, schedule)
         followed.followers.append(follower)
-        self._tell(follower, {owner: copy.kinds.get(kind, {}) for owner, copy in followed.replicas.items()})
+        follower.tell({owner: copy.kinds.get(kind, {}) for owner, copy in followed.replicas.items()})
 
         def cancel() -> None:
             if follower in followed.followers:
                 followed.followers.remove(follower)
+                follower.cancel()
                 if not followed.followers:
                     self._unfollow(scope)
 
@@ -127,7 +133,7 @@ class Records:
 
     @property
     def idle(self) -> bool:
-        return not self._resync.waiting and not any(stream.batch.waiting for stream in self._streams.values())
+        return not self._resync.waiting and all(stream.idle for stream in self._streams.values())
 
     def announce(self) -> None:
         if self._released:
@@ -140,27 +146,35 @@ class Records:
 
     def tick(self) -> None:
         long_ago = asyncio.get_running_loop().time() - SILENCE
+        forgotten = False
         for stream in self._streams.values():
             stream.send_digest(periodic=True)
         for scope, followed in self._followed.items():
-            for owner, replica in followed.replicas.items():
-                # An owner that no longer has this stream may only say so when asked.
-                restarted = self._transport.epoch_of(owner) != replica.position[0]
-                if self._transport.alive(owner) and (restarted or replica.heard < long_ago):
-                    self._repair(scope, owner, 0.0)
+            for owner, replica in list(followed.replicas.items()):
+                if self._transport.alive(owner):
+                    # An owner that no longer has this stream may only say so when asked.
+                    if self._transport.epoch_of(owner) != replica.position[0] or replica.heard < long_ago:
+                        self._repair(scope, owner, 0.0)
+                elif replica.heard < long_ago:
+                    replica.forget_waiting()
+                    if not replica.position[0]:
+                        followed.drop(owner)
+                        forgotten = True
+        if forgotten:
+            self._watch_owners()
 
     def stop(self, graceful: bool) -> None:
         self._resync.close()
         for stream in self._streams.values():
             if graceful:
                 stream.flush()
-            stream.batch.close()
+            stream.close()
         for followed in self._followed.values():
             for timer in followed.repairs.values():
                 timer.cancel()
 
     def on_sync(self, envelope: Envelope) -> None:
-        sync, identity = wire.parse(Sync, envelope.body), self._transport.identity
+        sync, identity = wire.body_of(envelope, Sync), self._transport.identity
         have = sync.have.get(self._transport.config.area)
         if have and have.epoch > identity.epoch:
             identity.outranked(have.epoch, have.silent)
@@ -173,19 +187,21 @@ class Records:
             self._transport.send_to(envelope.area, "records", self._closing(sync.scope))
 
     def on_digest(self, envelope: Envelope) -> None:
-        digest = wire.parse(Digest, envelope.body)
+        digest = wire.body_of(envelope, Digest)
         if replica := self._replica(digest.scope, envelope.area):
             replica.newest = max(replica.newest, (envelope.epoch, digest.seq))
             self._review(digest.scope, envelope, replica, _REORDER_TIME if replica.position[0] else 0.0)
 
     def on_update(self, envelope: Envelope) -> None:
-        update, owner = wire.parse(Update, envelope.body), envelope.area
+        update, owner = wire.body_of(envelope, Update), envelope.area
         if not (replica := self._replica(update.scope, owner)):
             return
         followed, before = self._followed[update.scope], replica.position
         diff = replica.add(envelope.epoch, update)
-        if update.closed and replica.position > before and not replica.behind:
-            del followed.replicas[owner]
+        if replica.over_quota:
+            self._pause(update.scope, owner, replica)
+        elif update.closed and replica.position > before and not replica.behind and not replica.kinds:
+            followed.drop(owner)
             self._watch_owners()
         elif update.parts > 1 and replica.behind:
             # Parts are still flowing: to ask now would only send them all again.
@@ -198,7 +214,7 @@ class Records:
             self._review(update.scope, envelope, replica, _REORDER_TIME)
         for follower in list(followed.followers):
             if follower.kind in diff and follower in followed.followers:
-                self._tell(follower, {owner: diff[follower.kind]})
+                follower.tell({owner: diff[follower.kind]})
 
     def _closing(self, scope: str) -> bytes:
         return wire.dump(Update(scope=scope, seq=self._closed_at.get(scope, 0), snapshot=True, closed=True))
@@ -206,13 +222,30 @@ class Records:
     def _replica(self, scope: str, owner: str) -> Replica | None:
         if (followed := self._followed.get(scope)) is None:
             return None
-        if owner not in followed.replicas:
-            if len(followed.replicas) >= _MAX_OWNERS:
-                self._transport.counters["bus_owners_refused"] += 1
+        if (replica := followed.replicas.get(owner)) is None:
+            if len(followed.replicas) >= MAX_AREAS:
+                self._transport.refuse_area()
                 return None
-            followed.replicas[owner] = Replica()
+            replica = followed.replicas[owner] = Replica(owner, *self._quotas)
+            replica.heard = asyncio.get_running_loop().time()
             self._watch_owners()
-        return followed.replicas[owner]
+        return None if replica.over_quota else replica
+
+    def _pause(self, scope: str, owner: str, replica: Replica) -> None:
+        """Its timer takes the place of a repair, so the owner is not asked for what we would refuse."""
+        followed = self._followed[scope]
+
+        def resume() -> None:
+            del followed.repairs[owner]
+            replica.over_quota = False
+
+        followed.cancel_repair(owner)
+        followed.repairs[owner] = asyncio.get_running_loop().call_later(_QUOTA_PAUSE, resume)
+        text = (
+            f"The records of {owner} in `{scope}` are over the quota, so this node keeps older ones or none. "
+            "Raise `messenger.quota`, or have that area publish fewer."
+        )
+        self._transport.trust.refuse("bus_over_quota", text)
 
     def _review(self, scope: str, envelope: Envelope, replica: Replica, patience: float) -> None:
         if envelope.epoch == replica.position[0]:
@@ -261,35 +294,15 @@ class Records:
             self._transport.send_to(parent, "sync", body)
 
     def _unfollow(self, scope: str) -> None:
-        for timer in self._followed.pop(scope).repairs.values():
-            timer.cancel()
+        followed = self._followed.pop(scope)
+        for owner in list(followed.replicas):
+            followed.drop(owner)
         self._transport.unsubscribe(f"records.{scope}")
         self._watch_owners()
 
     def _watch_owners(self) -> None:
         owners = {owner for followed in self._followed.values() for owner in followed.replicas}
         self._transport.set_followed(sorted(owners))
-
-    def _tell(self, follower: _Follower, values: Mapping[str, Mapping[str, bytes | None]]) -> None:
-        try:
-            changes = {
-                (owner, key): self._value(follower.model, encoded)
-                for owner, records in values.items()
-                for key, encoded in records.items()
-            }
-            if changes:
-                follower.callback(changes)
-        except Exception:
-            self._transport.counters["bus_callback_errors"] += 1
-            log.exception("a follower of %r records failed", follower.kind)
-
-    def _value(self, model: type[BaseModel], encoded: bytes | None) -> BaseModel | None:
-        """A value that the follower cannot read counts as deleted: its older value is no longer true."""
-        try:
-            return None if encoded is None else wire.parse_json(model, encoded)
-        except wire.MalformedError:
-            self._transport.counters["bus_malformed"] += 1
-            return None
 
 
 def _patience(replica: Replica) -> float:

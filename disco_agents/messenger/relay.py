@@ -39,7 +39,7 @@ class RelayTransport(Transport):
         super().__init__(config, driver, identity, counters, listener)
         assert config.messenger.federation
         self._pairings = Pairings(config, config.messenger.federation, driver)
-        self._mesh = Mesh(config.area)
+        self._mesh = Mesh(config.area, self.refuse_area)
         self._throttle = Throttle()
         self._review = Paced(_REVIEW_INTERVAL, self._review_links)
         self._advert = Advert(area=config.area, epoch=identity.epoch, seq=0, links={})
@@ -98,6 +98,8 @@ class RelayTransport(Transport):
         self._introduce()
         self._throttle.tick()
         self._mesh.forget_lost()
+        for area in [area for area in self._mismatches if not self.contacts.hears(area)]:
+            del self._mismatches[area]
 
     def _wanted(self) -> list[str]:
         return sorted({*self.neighbours, *self._pairings.configured})
@@ -151,7 +153,7 @@ class RelayTransport(Transport):
             raise wire.MalformedError(f"a {envelope.kind} message is never relayed")
         if envelope.kind == "hello":
             # No sign of life: it did not come over the pairing.
-            if not self._pairings.welcome(hop, wire.parse(Hello, envelope.body)):
+            if not self._pairings.welcome(hop, wire.body_of(envelope, Hello)):
                 self.counters["bus_bad_signatures"] += 1
             return
         if envelope.area == hop and envelope.kind != "leave":
@@ -163,7 +165,7 @@ class RelayTransport(Transport):
                 raw, envelope.area, envelope.kind, envelope.topic, envelope.to, envelope.periodic, hop
             )
         if envelope.kind == "topology":
-            self._on_adverts(hop, wire.parse(Adverts, envelope.body).adverts)
+            self._on_adverts(hop, wire.body_of(envelope, Adverts).adverts)
         elif envelope.to in (None, self.config.area):
             self._accept(envelope)
         if self._advert.epoch != self.identity.epoch:
@@ -197,7 +199,8 @@ class RelayTransport(Transport):
             if hop in (came_from, origin):
                 continue
             if periodic and routes.adjacent.get(hop):
-                self._throttle.offer((hop, origin, kind, topic), partial(self._transmit, hop, label, raw))
+                send = partial(self._transmit, hop, label, raw)
+                self._throttle.offer((hop, origin, kind, topic), send, len(raw))
             else:
                 self._transmit(hop, label, raw)
 
@@ -268,6 +271,6 @@ class RelayTransport(Transport):
 
     def _count(self, area: str, label: str, size: int) -> None:
         if (area, label) not in self.traffic and len(self.traffic) >= _MAX_TRAFFIC_ENTRIES:
-            label = "other"
+            area = label = "other"
         self.traffic[area, label] += size
         self.counters[f"bus_bytes/{area}/{label}"] += size

@@ -1,6 +1,7 @@
 """The owner's side of replicated records: all that one node publishes in one scope."""
 
 import asyncio
+from collections import deque
 from collections.abc import Iterable, Mapping
 
 from pydantic import BaseModel
@@ -11,12 +12,14 @@ from disco_agents.messenger.driver import BusError
 from disco_agents.messenger.pacing import Paced
 from disco_agents.messenger.topics import area_of
 from disco_agents.messenger.transport import Transport
-from disco_agents.schemas.bus import Digest
+from disco_agents.schemas.bus import MAX_AREAS, Digest
 
 _BATCH_INTERVAL = 0.01
 _PART_SIZE = 256 * 2**10
 _REPEAT_AFTER = 0.2
 _LONGEST_KEY = 1024
+# Snapshots are paced. A large one would overflow the queues on its way, and lose the same parts each time.
+_BURST, _BYTES_PER_SECOND, _PACING_INTERVAL = 16 * 2**20, 8 * 2**20, 0.05
 
 
 def receiver_of(scope: str) -> str | None:
@@ -30,15 +33,29 @@ class Stream:
         self.scope = scope
         self.seq = seq
         self.kinds: dict[str, dict[str, bytes]] = {}
-        self.batch = Paced(_BATCH_INTERVAL, self.flush)
+        self._batch = Paced(_BATCH_INTERVAL, self.flush)
+        self._pacing = Paced(_PACING_INTERVAL, self._send_snapshots)
         self._transport = transport
         self._released = False
         self._snapshot_due = False
         self._as_sent: dict[tuple[str, str], bytes | None] = {}
         """For each record that changed since the last batch, the value that followers have."""
-        self._answered: dict[str, float] = {}
+        self._answered: dict[str, tuple[str, float]] = {}
+        """By area: the life of it that last asked for a snapshot, and when."""
+        self._receivers: dict[str | None, None] = {}
+        """The areas that wait for a snapshot, the one being served first. None is every follower."""
+        self._unsent: deque[bytes] = deque()
+        self._paced_until = 0.0
         if released:
             self.announce()
+
+    @property
+    def idle(self) -> bool:
+        return not self._batch.waiting and not self._receivers
+
+    def close(self) -> None:
+        self._batch.close()
+        self._pacing.close()
 
     def set(self, kind: str, key: str, value: bytes | None) -> None:
         records = self.kinds[kind]
@@ -50,69 +67,97 @@ class Stream:
             records[key] = value
         if self._released:
             self._as_sent.setdefault((kind, key), old)
-            self.batch.trigger()
+            self._batch.trigger()
 
     def announce(self) -> None:
         """Opens an epoch with a snapshot for every follower."""
         self._released = self._snapshot_due = True
-        self.batch.trigger()
+        self._batch.trigger()
 
     def flush(self) -> None:
-        changes = [
-            (kind, key, value)
-            for (kind, key), old in self._as_sent.items()
-            if (value := self.kinds[kind].get(key)) != old
-        ]
-        self._as_sent.clear()
-        if changes:
-            self.seq += 1
-        if self._snapshot_due or changes:
-            self._answered.clear()
-            for part in self._snapshot() if self._snapshot_due else self._parts(changes, snapshot=False):
-                self._publish("records", part)
-            self._snapshot_due = False
+        self._send_changes()
+        self._send_snapshots()
 
     def send_digest(self, periodic: bool) -> None:
-        if self._released and not self._snapshot_due:
+        if periodic:
+            self._answered = {area: life for area, life in self._answered.items() if _is_recent(life[1])}
+        if self._released and not self._snapshot_due and None not in self._receivers:
             self._publish("digest", wire.dump(Digest(scope=self.scope, seq=self.seq)), periodic)
 
     def send_snapshot(self, area: str, follower: str) -> None:
         """A follower that starts asks several times at once; one answer is enough."""
-        self.flush()
+        self._send_changes()
+        answered, when = self._answered.get(area, (None, 0.0))
+        if (answered != follower or not _is_recent(when)) and len(self._receivers) < MAX_AREAS:
+            self._answered[area] = follower, asyncio.get_running_loop().time()
+            self._receivers[area] = None
+        self._send_snapshots()
+
+    def _send_changes(self) -> None:
+        changes: dict[str, list[tuple[str, bytes | None]]] = {}
+        for (kind, key), old in self._as_sent.items():
+            if (value := self.kinds[kind].get(key)) != old:
+                changes.setdefault(kind, []).append((key, value))
+        self._as_sent.clear()
+        if changes:
+            self.seq += 1
+            self._answered.clear()
+        parts = self._parts(changes, snapshot=False) if changes and not self._snapshot_due else []
+        if self._snapshot_due or sum(map(len, parts)) > _BURST:
+            self._snapshot_due = False
+            self._answered.clear()
+            self._unsent.clear()
+            self._receivers = {None: None}
+        else:
+            for part in parts:
+                self._publish("records", part)
+
+    def _send_snapshots(self) -> None:
         now = asyncio.get_running_loop().time()
-        self._answered = {who: when for who, when in self._answered.items() if now - when < _REPEAT_AFTER}
-        if follower not in self._answered:
-            self._answered[follower] = now
-            for part in self._snapshot():
+        while self._receivers:
+            if self._paced_until > now + _BURST / _BYTES_PER_SECOND:
+                return self._pacing.trigger()
+            if not self._unsent:
+                self._send_changes()
+                # Sorted, so that the parts of two snapshots at one sequence number are interchangeable.
+                records = {kind: sorted(self.kinds[kind].items()) for kind in sorted(self.kinds)}
+                self._unsent.extend(self._parts(records, snapshot=True))
+            area, part = next(iter(self._receivers)), self._unsent.popleft()
+            self._paced_until = max(self._paced_until, now) + len(part) / _BYTES_PER_SECOND
+            if not self._unsent:
+                del self._receivers[area]
+            if area is None:
+                self._publish("records", part)
+            else:
                 self._transport.send_to(area, "records", part)
 
     def _publish(self, kind: str, body: bytes, periodic: bool = False) -> None:
         self._transport.send(kind, f"records.{self.scope}", body, receiver_of(self.scope), periodic)
 
-    def _snapshot(self) -> list[bytes]:
-        # Sorted, so that the parts of two snapshots at one sequence number are interchangeable.
-        records = (
-            (kind, key, value)
-            for kind in sorted(self.kinds)
-            for key, value in sorted(self.kinds[kind].items())
-        )
-        return self._parts(records, snapshot=True)
-
-    def _parts(self, records: Iterable[tuple[str, str, bytes | None]], snapshot: bool) -> list[bytes]:
-        parts: list[list[bytes]] = [[]]
+    def _parts(self, kinds: Mapping[str, Iterable[tuple[str, bytes | None]]], snapshot: bool) -> list[bytes]:
+        parts: list[dict[str, list[bytes]]] = [{}]
         size = 0
-        for kind, key, value in records:
-            entry = b"%b,%b]" % (to_json((kind, key))[:-1], value or b"null")
-            if size and size + len(entry) > _PART_SIZE:
-                parts.append([])
-                size = 0
-            parts[-1].append(entry)
-            size += len(entry)
+        for kind, records in kinds.items():
+            for key, value in records:
+                entry = b"%b:%b" % (to_json(key), value or b"null")
+                if size and size + len(entry) > _PART_SIZE:
+                    parts.append({})
+                    size = 0
+                parts[-1].setdefault(kind, []).append(entry)
+                size += len(entry)
         head = {"scope": self.scope, "seq": self.seq, "snapshot": snapshot, "parts": len(parts)}
         return [
-            wire.splice(head | {"part": index}, "records", b"[%b]" % b",".join(entries))
-            for index, entries in enumerate(parts)
+            wire.splice(head | {"part": index}, "records", _joined(part)) for index, part in enumerate(parts)
         ]
+
+
+def _joined(part: Mapping[str, list[bytes]]) -> bytes:
+    kinds = (b"%b:{%b}" % (to_json(kind), b",".join(entries)) for kind, entries in part.items())
+    return b"{%b}" % b",".join(kinds)
+
+
+def _is_recent(when: float) -> bool:
+    return asyncio.get_running_loop().time() - when < _REPEAT_AFTER
 
 
 class Owned:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 WEAK_PERIOD = 10.0
 _MAX_SERIES = 4096
+_MAX_HELD_BYTES = 32 * 2**20
 
 
 @dataclass(slots=True)
 class _Series:
     due: float
     held: Callable[[], None] | None = None
+    size: int = 0
 
 
 class Throttle:
@@ -19,12 +21,17 @@ class Throttle:
 
     def __init__(self) -> None:
         self._series: dict[Hashable, _Series] = {}
+        self._held_bytes = 0
 
-    def offer(self, key: Hashable, send: Callable[[], None]) -> None:
+    def offer(self, key: Hashable, send: Callable[[], None], size: int) -> None:
+        """What there is no room to hold passes at once."""
         if series := self._series.get(key):
-            series.held = send
-            return
-        if len(self._series) < _MAX_SERIES:
+            self._release(series)
+            if self._held_bytes + size <= _MAX_HELD_BYTES:
+                series.held, series.size = send, size
+                self._held_bytes += size
+                return
+        elif len(self._series) < _MAX_SERIES:
             self._series[key] = _Series(asyncio.get_running_loop().time() + WEAK_PERIOD)
         send()
 
@@ -38,8 +45,13 @@ class Throttle:
             else:
                 self._series[key] = _Series(series.due + WEAK_PERIOD)
                 series.held()
+                self._release(series)
 
     def discard_held(self) -> None:
         """After a change of routes, a held message could arrive after its successor."""
         for series in self._series.values():
-            series.held = None
+            self._release(series)
+
+    def _release(self, series: _Series) -> None:
+        self._held_bytes -= series.size
+        series.held, series.size = None, 0

@@ -140,6 +140,10 @@ class Transport(ABC):
     def weak(self, area: str) -> bool:
         return area in self.neighbours and self.neighbours[area].weak
 
+    def refuse_area(self) -> None:
+        text = "The bus has too many areas or links, so new ones are refused. See who with `disco bus snoop`."
+        self.trust.refuse("bus_areas_refused", text)
+
     def _kept_alive(self) -> list[str]:
         return [*self._wanted(), *self.contacts.watchers()]
 
@@ -183,6 +187,8 @@ class Transport(ABC):
                 return
             if envelope.area == self.config.area:
                 self._from_own_area(envelope)
+            elif not self.contacts.admits(envelope.area):
+                self.refuse_area()
             elif self._duplicates.seen(envelope):
                 self.counters["bus_duplicates"] += 1
             else:
@@ -197,14 +203,14 @@ class Transport(ABC):
         if nonce_of(envelope.epoch) == self.identity.nonce or self.driver.standby:
             return
         if envelope.kind == "keepalive":
-            self.identity.heard(envelope.epoch, wire.parse(KeepAlive, envelope.body).instance)
+            self.identity.heard(envelope.epoch, wire.body_of(envelope, KeepAlive).instance)
         elif envelope.kind == "leave":
             self.identity.left(envelope.epoch)
 
     def _accept(self, envelope: Envelope) -> None:
         """Takes a message that is meant for this node."""
         if envelope.kind == "keepalive":
-            self._on_keepalive(envelope, wire.parse(KeepAlive, envelope.body))
+            self._on_keepalive(envelope, wire.body_of(envelope, KeepAlive))
         elif envelope.kind == "leave":
             self.contacts.leave(envelope.area, envelope.epoch)
         else:

@@ -52,9 +52,21 @@ def parse_json(model: type[M], encoded: bytes) -> M:
     try:
         return model.model_validate_json(encoded)
     except ValidationError as error:
-        first = error.errors(include_url=False, include_input=False)[0]
-        place = ".".join(map(str, first["loc"]))[:100]
-        raise MalformedError(f"not a valid {model.__name__}: {place!r}: {first['type']}") from None
+        raise _malformed(model, error) from None
+
+
+def body_of(envelope: Envelope, model: type[M]) -> M:
+    """Quicker than `parse`, for the messenger's own models, none of which is strict."""
+    try:
+        return model.model_validate(envelope.body)
+    except ValidationError as error:
+        raise _malformed(model, error) from None
+
+
+def _malformed(model: type[BaseModel], error: ValidationError) -> MalformedError:
+    first = error.errors(include_url=False, include_input=False)[0]
+    place = ".".join(map(str, first["loc"]))[:100]
+    return MalformedError(f"not a valid {model.__name__}: {place!r}: {first['type']}")
 
 
 def compress(raw: bytes) -> bytes:

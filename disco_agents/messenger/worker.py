@@ -14,6 +14,7 @@ K = TypeVar("K")
 T = TypeVar("T")
 
 QUEUE_LIMIT = 4096
+QUEUE_BYTES = 32 * 2**20
 HANDLER_TIMEOUT = 10.0
 _JOBS_PER_TURN = 32
 _CANCEL_TIMEOUT = 0.1
@@ -30,7 +31,8 @@ class Worker:
         self.state: Literal["running", "failed", "stopped"] = "running"
         self.handled = self.errors = self.dropped = 0
         self.last_error: str | None = None
-        self._jobs: OrderedDict[Hashable, Callable[[], object]] = OrderedDict()
+        self._jobs: OrderedDict[Hashable, tuple[Callable[[], object], int]] = OrderedDict()
+        self._bytes = 0
         self._wake = asyncio.Event()
         self._active = 0
         self._tasks: dict[asyncio.Task[Any], None] = {}
@@ -46,7 +48,7 @@ class Worker:
     def view(self) -> AgentView:
         return AgentView.model_validate(self, from_attributes=True)
 
-    def put(self, key: Hashable, job: Callable[[], object], droppable: bool = True) -> bool:
+    def put(self, key: Hashable, job: Callable[[], object], droppable: bool = True, size: int = 0) -> bool:
         """Queues `job` unless one with an equal key waits. False if the queue had no room."""
         if self.closed:
             return True
@@ -54,18 +56,18 @@ class Worker:
             # An event takes the later place, so that up, down, up ends with up. The rest must not starve.
             if droppable:
                 self._jobs.move_to_end(key)
-        elif droppable and len(self._jobs) >= QUEUE_LIMIT:
+        elif droppable and (len(self._jobs) >= QUEUE_LIMIT or self._bytes + size > QUEUE_BYTES):
             self.dropped += 1
             return False
         else:
-            self._jobs[key] = job
+            self._jobs[key] = job, size
+            self._bytes += size
             self._wake.set()
         return True
 
-    def merging(
-        self, waiting: dict[K, T], handler: Callable[[dict[K, T]], object]
-    ) -> Callable[[dict[K, T]], None]:
+    def merging(self, handler: Callable[[dict[K, T]], object]) -> Callable[[dict[K, T]], None]:
         """Returns a function that queues changes for `handler`. They merge by key, and are never dropped."""
+        waiting: dict[K, T] = {}
 
         def hand_over() -> object:
             changes = waiting.copy()
@@ -85,8 +87,10 @@ class Worker:
                 if not self._jobs:
                     self._wake.clear()
                     break
+                job, size = self._jobs.popitem(last=False)[1]
+                self._bytes -= size
                 try:
-                    await self.call(self._jobs.popitem(last=False)[1])
+                    await self.call(job)
                 except AgentError:
                     continue
                 self.handled += 1

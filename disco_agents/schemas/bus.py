@@ -2,16 +2,17 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 VERSION = 1
 MAX_ANCESTORS = 32
+MAX_AREAS = 4096
 MAX_LATENCY_MS = 60_000
-MAX_PARTS = 1024
 MAX_TIMEOUT = 300.0
 
 Area = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]+$", max_length=63)]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
+Scope = Annotated[str, Field(max_length=255)]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Epoch = Annotated[str, Field(pattern=r"^[0-9a-f]{24}$")]
 """One life of a node: 16 digits that order it among the area's lives, then 8 that never change in it."""
@@ -52,29 +53,31 @@ class Request(BaseModel):
 
 
 class Reply(BaseModel):
-    caller: str
+    caller: str = Field(max_length=8)
     """The last 8 digits of the requester's epoch."""
     call: Count
     error: str | None = None
+    busy: bool = False
+    """This copy of the request was over a limit, and did not act. Another copy still may."""
     body: Any = None
 
 
 class Update(BaseModel):
     """One part of a batch, which leads from `seq - 1` to `seq`, or of a snapshot at `seq`."""
 
-    scope: str
+    scope: Scope
     seq: Count
     snapshot: bool = False
     closed: bool = False
     """In this epoch the sender has no such stream."""
     part: Count = 0
-    parts: int = Field(default=1, ge=1, le=MAX_PARTS)
-    records: list[tuple[str, str, Any]] = []
-    """Kind, key and value. Null deletes."""
+    parts: int = Field(default=1, ge=1, lt=2**63)
+    records: dict[str, dict[str, Any]] = {}
+    """By kind, then key. Null deletes."""
 
 
 class Digest(BaseModel):
-    scope: str
+    scope: Scope
     seq: Count
 
 
@@ -88,8 +91,8 @@ class Position(BaseModel):
 class Sync(BaseModel):
     """Asks for a snapshot from each owner that is not where `have` says."""
 
-    scope: str
-    have: dict[Area, Position] = {}
+    scope: Scope
+    have: dict[Area, Position] = Field(default={}, max_length=MAX_AREAS)
 
 
 class Hello(BaseModel):
@@ -102,6 +105,8 @@ class Hello(BaseModel):
 
 
 class Link(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
     latency_ms: int = Field(default=0, ge=0, le=MAX_LATENCY_MS)
     weak: bool = False
     leaving: bool = False
@@ -109,7 +114,9 @@ class Link(BaseModel):
 
 
 class Advert(BaseModel):
-    """The areas whose brokers an area hears."""
+    """The areas whose brokers an area hears. Relays pass on the members that they do not know."""
+
+    model_config = ConfigDict(extra="allow")
 
     area: Area
     epoch: Epoch
@@ -120,4 +127,4 @@ class Advert(BaseModel):
 
 
 class Adverts(BaseModel):
-    adverts: list[Advert]
+    adverts: list[Advert] = Field(max_length=MAX_AREAS)

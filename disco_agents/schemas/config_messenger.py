@@ -78,12 +78,20 @@ def _scheme_and_vhost(url: SecretStr) -> tuple[str, str]:
     return parts.scheme, unquote(parts.path[1:]) or "/"
 
 
+class RecordQuota(Section):
+    """What one other area's records may take on this node."""
+
+    records: int = Field(default=500_000, ge=1)
+    megabytes: int = Field(default=256, ge=1)
+
+
 class MessengerConfig(Section):
     driver: Name = "rabbitmq"
     url: SecretUrl | None = Field(default=None, validate_default=True)
     fallback_urls: tuple[SecretUrl, ...] = ()
     """Other nodes of the same cluster."""
     tls: BrokerTls | None = None
+    quota: RecordQuota = RecordQuota()
     federation: FederationConfig | None = None
 
     @field_validator("driver")

@@ -5,12 +5,14 @@ LINK_BYTES = "bus_bytes/"
 
 COUNTERS = (
     "border_overflows",
+    "bus_areas_refused",
     "bus_bad_signatures",
     "bus_callback_errors",
+    "bus_dropped",
     "bus_duplicates",
     "bus_epoch_jumps",
     "bus_malformed",
-    "bus_owners_refused",
+    "bus_over_quota",
     "bus_records_refused",
     "bus_requests_refused",
     "bus_unknown_kinds",

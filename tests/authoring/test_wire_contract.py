@@ -70,7 +70,7 @@ async def test_what_nodes_send_is_what_the_documents_say():
     assert {kind for kind, _ in seen} == {name.partition(".")[0] for name in messages}
 
     update = next(each for each in seen.values() if each["kind"] == "records")
-    update["body"]["records"] = [["host", "key", {"mac": "not one"}]]
+    update["body"]["records"] = {"host": {"key": {"mac": "not one"}}}
     assert not validator.is_valid(update)
 
 
@@ -110,7 +110,7 @@ async def test_a_plain_client_talks_to_a_node_from_the_documents_alone(broker_ur
             alive = await ask("keepalive", {"instance": "one", "ask": True}, "keepalive")
             assert alive["instance"] == node.config.instance
             snapshot = await ask("sync", {"scope": "top"}, "records")
-            assert snapshot["snapshot"] and "summary" in [kind for kind, _, _ in snapshot["records"]]
+            assert snapshot["snapshot"] and "summary" in snapshot["records"]
             request = {"call": 7, "name": "reservation.list", "timeout": 5, "body": {"after": "", "newer": 1}}
             reply = await ask("request.reservation.list", request, "reply.reservation.list")
             assert (reply["call"], reply["caller"], reply["body"]["reservations"]) == (7, epoch[16:], [])
