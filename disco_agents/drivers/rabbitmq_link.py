@@ -43,6 +43,14 @@ def peer_url(settings: FederationConfig, own: URL, area: str, address: Address) 
     return URL(f"{'amqps' if settings.tls else 'amqp'}://{user}:{password}@{address}/{vhost}", encoded=True)
 
 
+def _is_ip_address(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
 @dataclass(frozen=True, slots=True)
 class Link:
     receiver: str
@@ -73,6 +81,8 @@ class Link:
             paths = {"cacertfile": files.ca, "certfile": files.cert, "keyfile": files.key}
             options |= {option: path.absolute() for option, path in paths.items() if path}
             options["verify"] = "verify_peer"
+            if not _is_ip_address(self.address.host):
+                options["server_name_indication"] = self.address.host  # What the certificate is checked for.
         return {
             "uri": f"{url}?{urlencode(options, quote_via=quote)}",
             "exchange": EXCHANGE,

@@ -101,4 +101,7 @@ def describe(topic: str, raw: bytes) -> dict[str, Any]:
     except MalformedError as error:
         return {"topic": topic, "bytes": len(raw), "error": str(error)}
     via = {} if topic == envelope.topic else {"via": topic}
-    return {"topic": envelope.topic, "bytes": len(raw), **via, **envelope.model_dump(exclude_defaults=True)}
+    members = from_json(
+        envelope.model_dump_json(exclude_defaults=True)
+    )  # NaN, which is no JSON, becomes null.
+    return {"topic": envelope.topic, "bytes": len(raw), **via, **members}

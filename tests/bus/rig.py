@@ -59,8 +59,8 @@ def envelope(**fields):
     return json.dumps({**usual, "body": {}, **fields}).encode()
 
 
-def make_config(area, federated=False, peers=(), **keys):
-    messenger = {"driver": "memory"}
+def make_config(area, federated=False, peers=(), quota=None, **keys):
+    messenger = {"driver": "memory", "quota": quota or {}}
     if federated:
         messenger["federation"] = {
             "management": "http://127.0.0.1:15672",

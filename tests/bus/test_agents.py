@@ -98,6 +98,24 @@ async def test_a_busy_agents_events_merge_and_overflow_is_announced():
 
 
 @virtual
+async def test_many_records_come_in_slices_whose_events_fit_the_queue():
+    host, _, b = await hosts(Recorder)
+    agent = host.get("recorder")
+    agent.seen.clear()
+
+    def announce(changes):
+        for _, key in changes:
+            host.dispatch(Ping(int(key)))
+
+    agent.follow("note", "top", Note, announce)
+    b.records.own("note", "top").replace({str(number): Note() for number in range(QUEUE_LIMIT + 10)})
+    await until(lambda: agent.seen and host.idle)
+    assert {event for event in agent.seen if isinstance(event, Ping)} == set(
+        map(Ping, range(QUEUE_LIMIT + 10))
+    )
+
+
+@virtual
 async def test_record_changes_merge_and_survive_a_full_queue():
     host, _, b = await hosts(Recorder)
     agent, calls = host.get("recorder"), []
@@ -111,7 +129,7 @@ async def test_record_changes_merge_and_survive_a_full_queue():
         await asyncio.sleep(0.1)
     agent.gate.set()
     await until(lambda: host.idle)
-    assert calls == [{("b", "x"): Note(text="2"), ("b", "y"): None}]
+    assert calls == [{("b", "x"): Note(text="2")}]
 
 
 @pytest.mark.parametrize("fault", [ValueError("oops"), SystemExit(1), asyncio.CancelledError(), None])

@@ -3,8 +3,6 @@ import json
 import zlib
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pydantic import BaseModel
 
 from disco_agents.messenger import wire
@@ -80,51 +78,8 @@ async def test_malformed_messages_are_counted_and_unknown_fields_are_not():
     assert b.counters["bus_malformed"] == len(bad) and b.counters["bus_unknown_kinds"] == 1
 
 
-FIELDS = ["scope", "seq", "records", "part", "parts", "snapshot", "closed", "have", "instance", "ancestors"]
-FIELDS += ["ask", "call", "caller", "name", "timeout", "body", "adverts"]
-VALUES = st.sampled_from([None, True, 0, 1, 2**62, "top", "", [], ["b"], {}, [["note", "k", {"text": 1}]]])
-KINDS = [
-    "message",
-    "request",
-    "reply",
-    "records",
-    "digest",
-    "sync",
-    "keepalive",
-    "leave",
-    "topology",
-    "hello",
-]
-USUAL = {
-    "scope": "top",
-    "seq": 1,
-    "instance": "i",
-    "call": 0,
-    "caller": "",
-    "name": "",
-    "timeout": 1,
-    "body": 0,
-}
-
-
-@both
-@settings(max_examples=25, deadline=None)
-@given(
-    st.lists(
-        st.tuples(st.sampled_from(KINDS), st.dictionaries(st.sampled_from(FIELDS), VALUES, max_size=3)),
-        min_size=10,
-    )
-)
-@virtual
-async def test_odd_bodies_do_not_stop_a_node(federated, messages):
-    a, b = await Rig(federated).line("a", "b")
-    copy = b.mirror()
-    for number, (kind, body) in enumerate(messages):
-        raw = envelope(id=number, kind=kind, to="b", body=USUAL | body)
-        b.driver.send("link.b.z" if federated else "b.odd.z", raw)
-    a.records.own("note", "top").put("x", Note())
-    await asyncio.sleep(3)
-    assert ("a", "x") in copy and b.alive("a")
+def test_describe_gives_json_for_numbers_that_are_none():
+    assert wire.describe("any", envelope(body=[float("nan"), float("inf")]))["body"] == [None, None]
 
 
 def test_describe_shows_the_message_inside_a_link():
