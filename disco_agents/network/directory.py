@@ -1,5 +1,6 @@
 """Every claim on a host that this node has heard, and which of them holds."""
 
+import asyncio
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 
@@ -7,7 +8,7 @@ from disco_agents.network.events import ClaimsChanged, Event, HostAppeared, Host
 from disco_agents.network.origin import Origin
 from disco_agents.schemas.paths import Host
 
-_REMEMBERED_DEPARTURES = 4096
+_REMEMBERED_DEPARTURES, _DEPARTURE_MEMORY = 4096, 300.0
 
 Filter = Callable[[Origin], bool]
 
@@ -23,7 +24,7 @@ class Directory:
         self._emit = emit
         self._claims: dict[str, dict[Origin, Host]] = {}
         self._claimants: dict[str, dict[tuple[Origin, str], None]] = {}
-        self._departed: OrderedDict[str, Host] = OrderedDict()
+        self._departed: OrderedDict[str, tuple[float, Host]] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self._claims)
@@ -59,7 +60,7 @@ class Directory:
         return found[1] if found else None
 
     def last_known(self, mac: str) -> Host | None:
-        return self.get(mac) or self._departed.get(mac)
+        return self.get(mac) or self._departed.get(mac, (0, None))[1]
 
     def set(self, origin: Origin, mac: str, host: Host | None) -> None:
         old, before = self.claim(origin, mac), self.get(mac)
@@ -90,7 +91,8 @@ class Directory:
             self._departed.pop(after.mac, None)
             self._emit(HostAppeared(after.mac))
         elif before:
-            self._departed[before.mac] = before
-            if len(self._departed) > _REMEMBERED_DEPARTURES:
-                self._departed.popitem(last=False)
+            departed, now = self._departed, asyncio.get_running_loop().time()
+            departed[before.mac] = now + _DEPARTURE_MEMORY, before
+            while len(departed) > _REMEMBERED_DEPARTURES or next(iter(departed.values()))[0] < now:
+                departed.popitem(last=False)
             self._emit(HostGone(before.mac))

@@ -5,6 +5,8 @@ import random
 
 import pytest
 
+from disco_agents.network.model import Network
+from disco_agents.schemas.paths import Host
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import TIERS, assert_one_network, move
 from tests.sim.support import network, simulated
@@ -41,3 +43,14 @@ async def test_random_changes(seed):
             await change_something(sim)
             await sim.converge(quiet=3)
             await assert_one_network(sim)
+
+
+@simulated
+async def test_departed_hosts_do_not_pile_up():
+    network = Network("a")
+    macs = [f"02:00:00:00:00:0{number}" for number in range(3)]
+    for mac in macs:
+        network.hosts.set(network.own, mac, Host(mac=mac, area="a", switch=1, port=1))
+        network.hosts.set(network.own, mac, None)
+        await asyncio.sleep(200)
+    assert [bool(network.hosts.last_known(mac)) for mac in macs] == [False, True, True]
