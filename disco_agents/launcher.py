@@ -55,14 +55,17 @@ class Launcher:
             raise failure
 
     def _wait(self) -> Exception | None:
-        while True:
-            if self._hung_up and self._reload():  # A node that is still starting is asked again.
+        """Polls: a signal that the kernel gave to another thread is handled only when this one wakes.
+
+        Not with `get(timeout=)`, which waits for ever if a signal or a busy machine delays it past its end.
+        """
+        while self._outcome.empty():
+            if self._hung_up:
                 self._hung_up = False
-            try:
-                # A signal that the kernel gave to another thread is handled only when this one wakes.
-                return self._outcome.get(timeout=0.1)
-            except queue.Empty:
-                continue
+                if not self._reload():  # A node that is still starting is asked again.
+                    self._hung_up = True
+            time.sleep(0.05)
+        return self._outcome.get()
 
     def _start_or_fail(self) -> None:
         try:

@@ -4,6 +4,7 @@ import logging
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 from pydantic import BaseModel
@@ -126,7 +127,10 @@ def test_a_process_with_tls_reloads_by_signal_and_by_command(tmp_path):
         assert "SSL_CERT_FILE" in ask(READ_TOKEN, "reload", ca=file).stderr
 
         write(token=TOKEN)
+        process.send_signal(signal.SIGSTOP)  # As on a busy machine, the signal is handled late.
         process.send_signal(signal.SIGHUP)
+        time.sleep(0.2)
+        process.send_signal(signal.SIGCONT)
         logged("applied api.token")
         assert "missing or wrong" in ask(READ_TOKEN, "reload").stderr
 
