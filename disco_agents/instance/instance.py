@@ -300,9 +300,8 @@ class Instance:
 
     def _serve_standby(self, standby: Presence) -> None:
         messenger, now = self.node.messenger, asyncio.get_running_loop().time()
-        if standby.stored != self._mirror.digest:
-            self._mirror.send_soon()
-        elif self._drained and self._successors():
+        self._mirror.hear(standby)
+        if standby.stored == self._mirror.digest and self._drained and self._successors():
             self._resign("it is drained")
             return
         messenger.tell_instances(self._presence())

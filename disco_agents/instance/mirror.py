@@ -1,8 +1,15 @@
-"""Keeps the standbys' stores equal to the leader's, so that what an operator asked for outlives it."""
+"""Keeps the standbys' stores equal to the leader's, so that what an operator asked for outlives it.
+
+The leader sends each change. A standby whose digest shows that it has missed one gets the whole store.
+"""
 
 import asyncio
 import logging
-import zlib
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from hashlib import blake2s
+from itertools import pairwise
 
 from pydantic_core import to_json
 
@@ -10,47 +17,52 @@ from disco_agents.instance.fellows import Fellows
 from disco_agents.messenger.pacing import Paced
 from disco_agents.network.store import StoreError
 from disco_agents.node import Node
-from disco_agents.schemas.instances import StoreCopy
+from disco_agents.schemas.instances import Place, Presence, StoreCopy
 
 log = logging.getLogger(__name__)
 
 OWN_KIND = "instance"
 """What is stored under this kind concerns one instance, and is not copied."""
-_INTERVAL = 0.02
 _TIMEOUT = 0.5
+_LAG = 0.25
+"""For this long, a standby that lacks a change is taken to be about to get it."""
+_PART_CHARACTERS = 2**18
+
+_Entry = tuple[str, str, str | None]
 
 
 class Mirror:
     def __init__(self, node: Node, fellows: Fellows, life: int) -> None:
-        self._store, self._messenger, self._fellows, self._life = (
-            node.network.store,
-            node.messenger,
-            fellows,
-            life,
-        )
-        self._sending = Paced(_INTERVAL, self._send)
-        self.send_soon, self.close = self._sending.trigger, self._sending.close
-        self._digest: int | None = None
+        self._store, self._messenger = node.network.store, node.messenger
+        self._fellows, self._life = fellows, life
+        self._now = asyncio.get_running_loop().time
+        self._sending, self._copying = Paced(0, self._send_changes), Paced(_LAG, self._send_all)
+        self._hashes = {entry[:2]: _hash(entry) for entry in self._entries()}
+        self.digest = sum(self._hashes.values()) % 2**48
+        """0 for an empty store."""
+        self._unsent: dict[Place, str | None] = {}
+        self._sent = self.digest
+        self._superseded: deque[tuple[float, int]] = deque(maxlen=1024)
+        self._waiters: dict[asyncio.Event, set[int]] = {}
+        """Each with the digests that will do."""
         self.problem: str | None = None
         self._store.listen(self._changed)
         self._store.mirrored = self._mirrored
 
-    @property
-    def digest(self) -> int:
-        """0 for an empty store."""
-        if self._digest is None:
-            entries = self.copy().entries
-            self._digest = zlib.crc32(to_json(entries)) if entries else 0
-        return self._digest
+    def close(self) -> None:
+        self._sending.close()
+        self._copying.close()
 
     def copy(self) -> StoreCopy:
-        entries = sorted(entry for entry in self._store.items() if entry[0] != OWN_KIND)
-        return StoreCopy(life=self._life, entries=entries)
+        return StoreCopy(life=self._life, entries=self._entries(), span=(None, None))
 
     def apply(self, copy: StoreCopy) -> None:
-        changes: dict[tuple[str, str], str | None] = {
-            (kind, key): None for kind, key, _ in self.copy().entries
-        }
+        changes: dict[Place, str | None] = {}
+        if copy.span:
+            first, end = copy.span
+            changes = {
+                at: None for at in self._hashes if (not first or first <= at) and (not end or at < end)
+            }
         changes |= {(kind, key): text for kind, key, text in copy.entries if kind != OWN_KIND}
         try:
             self._store.write(changes)
@@ -60,20 +72,75 @@ class Mirror:
                 log.error("%s", error)
             self.problem = str(error)
 
-    def _changed(self, *_: object) -> None:
-        self._digest = None
-        self.send_soon()
+    def hear(self, standby: Presence) -> None:
+        for waiter, digests in self._waiters.items():
+            if self._all_hold(digests):
+                waiter.set()
+        recent = self._now() - _LAG
+        lagging = (digest for when, digest in self._superseded if when > recent)
+        if standby.stored != self._sent and standby.stored not in lagging:
+            self._copying.trigger()
 
-    def _send(self) -> None:
-        if not self._messenger.driver.standby and self._fellows.standbys():
-            self._messenger.tell_instances(self.copy())
+    def _entries(self) -> list[_Entry]:
+        return [entry for entry in sorted(self._store.items()) if entry[0] != OWN_KIND]
+
+    def _changed(self, kind: str, key: str, text: str | None) -> None:
+        if kind != OWN_KIND:
+            before = self._hashes.pop((kind, key), 0)
+            if text is not None:
+                self._hashes[kind, key] = _hash((kind, key, text))
+            self.digest = (self.digest - before + self._hashes.get((kind, key), 0)) % 2**48
+            self._unsent[kind, key] = text
+            self._sending.trigger()
+
+    @property
+    def _has_audience(self) -> bool:
+        return not self._messenger.driver.standby and bool(self._fellows.standbys())
+
+    def _send_changes(self) -> None:
+        unsent, self._unsent = self._unsent, {}
+        self._superseded.append((self._now(), self._sent))
+        self._sent = self.digest
+        for digests in self._waiters.values():
+            digests.add(self.digest)
+        for part in _parts((*at, text) for at, text in unsent.items()) if self._has_audience else ():
+            self._messenger.tell_instances(StoreCopy(life=self._life, entries=part))
+
+    def _send_all(self) -> None:
+        if self._has_audience:
+            parts = _parts(self._entries())
+            spans = pairwise([None, *(part[0][:2] for part in parts[1:]), None])
+            for part, span in zip(parts, spans, strict=True):
+                self._messenger.tell_instances(StoreCopy(life=self._life, entries=part, span=span))
+
+    def _all_hold(self, digests: set[int]) -> bool:
+        return all(standby.stored in digests for standby in self._fellows.standbys())
 
     async def _mirrored(self) -> None:
-        recent = set()
-        for _ in range(round(_TIMEOUT / _INTERVAL)):
-            if not (standbys := self._fellows.standbys()):
-                return
-            recent.add(self.digest)
-            if all(standby.stored in recent for standby in standbys):
-                return
-            await asyncio.sleep(_INTERVAL)
+        if self._all_hold({self.digest}):
+            return
+        waiter = asyncio.Event()
+        self._waiters[waiter] = {self.digest}
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_TIMEOUT):
+                    await waiter.wait()
+        finally:
+            del self._waiters[waiter]
+
+
+def _hash(entry: _Entry) -> int:
+    return int.from_bytes(blake2s(to_json(entry), digest_size=6).digest())
+
+
+def _parts(entries: Iterable[_Entry]) -> list[list[_Entry]]:
+    """At least one, and each small enough for a message."""
+    parts: list[list[_Entry]] = [[]]
+    size = 0
+    for entry in entries:
+        if size > _PART_CHARACTERS:
+            parts.append([])
+            size = 0
+        parts[-1].append(entry)
+        size += sum(len(column or "") for column in entry)
+    return parts

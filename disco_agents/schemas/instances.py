@@ -7,6 +7,8 @@ from pydantic import BaseModel, Field
 from disco_agents.schemas.bus import Area, Count
 
 Generation = Annotated[int, Field(ge=-(2**63), lt=2**63)]
+Place = tuple[str, str]
+"""The kind and key of a stored value."""
 InstanceName = Annotated[str, Field(max_length=100)]
 
 
@@ -42,10 +44,13 @@ class Presence(BaseModel):
 
 
 class StoreCopy(BaseModel):
-    """All of a leader's store, for its standbys."""
+    """Changes to a leader's store, or a part of all of it, for its standbys."""
 
     life: Count
-    entries: list[tuple[str, str, str]]
+    entries: list[tuple[str, str, str | None]]
+    """Kind, key and value. Null deletes."""
+    span: tuple[Place | None, Place | None] | None = None
+    """From the first place to just before the second, there is nothing but `entries`. Null is no bound."""
 
 
 class Drained(BaseModel):
