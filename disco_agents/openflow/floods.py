@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from disco_agents.network.model import Network
+from disco_agents.openflow import punts
 from disco_agents.openflow.datapath import Datapath, SwitchError
 from disco_agents.openflow.notices import Notices
 
@@ -59,7 +60,8 @@ class Floods:
         }
         for tally in self._tallies.values():
             # A meter drops only after it has passed a second's worth, of which one period sees half.
-            if (tally.dropping or 2 * tally.frames >= self.rate) and tally.reading is None:
+            busy = 2 * tally.frames >= min(self.rate, punts.PROBE_RATE)
+            if (busy or tally.dropping) and tally.reading is None:
                 tally.reading = asyncio.create_task(self._read(tally))
             tally.frames = 0
 
@@ -83,8 +85,4 @@ class Floods:
             if rule.meter and rule.meter.packets and (count := news.pop(rule.meter.id, 0)):
                 tally.dropping = True
                 self._network.counters["frames_metered"] += count
-                self._notices.note(
-                    f"Switch {tally.datapath.id} port {dict(rule.match)['in_port']} has over {self.rate} "
-                    "frames a second for the controller, and drops the excess. Look for a scan or a loop "
-                    "there, or raise `openflow.packet_in_rate`."
-                )
+                self._notices.note(punts.explain_drops(tally.datapath.id, rule))

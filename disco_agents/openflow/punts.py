@@ -12,13 +12,16 @@ from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow.pipeline import PROBING, UNMARKED, Table, push_tag
 from disco_agents.openflow.rules import CONTROLLER, Cause, Meter, Output, Rule, cookie, match
 
+PROBE_RATE = 500
+_SEGMENT_PROBE_RATE = 2500
+"""Each of a segment's 13 ports hears all reflections of all echoes, of which each sends up to 10 a second."""
 _FIRST_METER, _SLOTS = 0x2000, 0x800
 _CABLES = (PortKind.INTERIOR, PortKind.PEERING)
 _SEND = (Output(CONTROLLER),)
 
 
 def punt_rules(ports: Sequence[Port], rate: int) -> Iterator[Rule]:
-    """`rate` is in frames a second for each meter; 0 for no meters."""
+    """`rate` is that of hosts' frames, a second; 0 for no meters at all."""
     last = Rule(Table.PUNT, 0, (), cookie(Cause.PUNT), _SEND)
     # A meter cannot apply to the copy alone, so it drops the excess of these frames altogether.
     copy = Rule(Table.OBSERVE, 0, (), cookie(Cause.OBSERVE), _SEND + push_tag(UNMARKED), goto=Table.ROUTE)
@@ -32,14 +35,28 @@ def punt_rules(ports: Sequence[Port], rate: int) -> Iterator[Rule]:
             yield observing
         if not rate:
             continue
-        hosts, probes = (Meter(_FIRST_METER + 2 * slot + n, rate, rate, packets=True) for n in (0, 1))
+        hosts = Meter(_FIRST_METER + 2 * slot, rate, rate, packets=True)
         if routes_hosts and port.kind is not PortKind.BLOCKED:
             yield replace(last, priority=1, match=match(in_port=number, metadata=(0, PROBING)), meter=hosts)
         if port.kind not in _CABLES:
+            allowed = PROBE_RATE if port.kind in (PortKind.NEW, PortKind.EDGE) else _SEGMENT_PROBE_RATE
+            probes = Meter(hosts.id + 1, allowed, allowed, packets=True)
             fields = match(in_port=number, metadata=(PROBING, PROBING))
             yield replace(last, priority=1, match=fields, meter=probes)
         if port.kind not in (*_CABLES, PortKind.BLOCKED):
             yield replace(observing, priority=2, match=match(in_port=number), meter=hosts)
+
+
+def explain_drops(dpid: int, rule: Rule) -> str:
+    """For a metered rule of this module."""
+    assert rule.meter
+    place = f"Switch {dpid} port {dict(rule.match).get('in_port')} has over {rule.meter.rate}"
+    if rule.meter.id % 2:
+        return f"{place} probes a second, and drops the excess. Look for a loop or a forger there."
+    return (
+        f"{place} frames a second for the controller, and drops the excess. "
+        "Look for a scan or a loop there, or raise `openflow.packet_in_rate`."
+    )
 
 
 def _slots(ports: Sequence[Port]) -> Iterator[int]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from disco_agents.openflow import punts
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import add_host, configured, counter, links, losing_nothing, problems
 from tests.limits.support import (
@@ -31,7 +32,8 @@ def with_standby(topology):
 
 @pytest.mark.parametrize("kind", [spray, scan, unknown_destinations, unicast_arp, forged_probes])
 @simulated
-async def test_a_flood_is_cut_to_the_rate_and_its_neighbour_is_served(kind):
+async def test_a_flood_is_cut_to_the_rate_and_its_neighbour_is_served(kind, monkeypatch):
+    monkeypatch.setattr(punts, "PROBE_RATE", RATE)
     async with Simulation(two_areas()) as sim:
         switch, newcomer = sim.switches["A"], add_host(sim, "A", silent=True)
         await sim.converge()
@@ -43,7 +45,7 @@ async def test_a_flood_is_cut_to_the_rate_and_its_neighbour_is_served(kind):
         assert switch.packet_ins - before < 4 * RATE
         await asyncio.sleep(2)
         assert counter(sim, "frames_metered") == switch.meter_drops.total() > 800
-        assert f"Switch 1 port {sim.hosts['hA'].nic.peer.number} has over 40 frames" in problems(sim, "a")
+        assert f"Switch 1 port {sim.hosts['hA'].nic.peer.number} has over 40 " in problems(sim, "a")
         await asyncio.sleep(12)
         assert problems(sim, "a") == ""
 
