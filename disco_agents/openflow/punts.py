@@ -12,8 +12,7 @@ from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow.pipeline import PROBING, UNMARKED, Table, push_tag
 from disco_agents.openflow.rules import CONTROLLER, Cause, Meter, Output, Rule, cookie, match
 
-PROBE_RATE = 500
-_SEGMENT_PROBE_RATE = 2500
+PROBE_RATE = 2000
 """Each of a segment's 13 ports hears all reflections of all echoes, of which each sends up to 10 a second."""
 _FIRST_METER, _SLOTS = 0x2000, 0x800
 _CABLES = (PortKind.INTERIOR, PortKind.PEERING)
@@ -39,8 +38,7 @@ def punt_rules(ports: Sequence[Port], rate: int) -> Iterator[Rule]:
         if routes_hosts and port.kind is not PortKind.BLOCKED:
             yield replace(last, priority=1, match=match(in_port=number, metadata=(0, PROBING)), meter=hosts)
         if port.kind not in _CABLES:
-            allowed = PROBE_RATE if port.kind in (PortKind.NEW, PortKind.EDGE) else _SEGMENT_PROBE_RATE
-            probes = Meter(hosts.id + 1, allowed, allowed, packets=True)
+            probes = Meter(hosts.id + 1, PROBE_RATE, PROBE_RATE, packets=True)
             fields = match(in_port=number, metadata=(PROBING, PROBING))
             yield replace(last, priority=1, match=fields, meter=probes)
         if port.kind not in (*_CABLES, PortKind.BLOCKED):
