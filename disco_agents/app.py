@@ -20,6 +20,7 @@ from disco_agents.node_thread import NodeThread
 from disco_agents.openflow.connection import Connection
 from disco_agents.openflow.inbox import Inbox
 from disco_agents.openflow.outbox import Outbox
+from disco_agents.openflow.switch_socket import SwitchSocket
 from disco_agents.osken import relay
 from disco_agents.schemas.config import Config, OpenFlowConfig, load_config
 from disco_agents.schemas.fields import Address
@@ -86,13 +87,17 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
     def _parse(self, datapath: Any, version: int, kind: int, length: int, xid: int, data: bytearray) -> Any:
         """Stands in front of os-ken's parser, on the thread that reads from the switch.
 
-        So our replies reach no other application, wait behind none, and cost no parsing there.
+        So our replies reach no other application, and cost no parsing there.
         """
-        if (entry := self._connections.get(datapath)) and not (self._is_guest and self._inbox.full):
+        if entry := self._connections.get(datapath):
             connection, _ = entry
-            while self._inbox.full and self.is_active and not connection.closed:
+            while (
+                (full := self._inbox.full) and not self._is_guest and self.is_active and not connection.closed
+            ):
                 hub.sleep(SWEEP_INTERVAL)
-            if connection.take(kind, xid, bytes(data[ofp.OFP_HEADER_SIZE :])):
+            if full and self._is_guest:
+                connection.overrun = True
+            elif connection.take(kind, xid, bytes(data[ofp.OFP_HEADER_SIZE :])):
                 return None
         if kind == ofp.OFPT_PACKET_IN and not datapath.ofp_brick.observers.get(ofp_event.EventOFPPacketIn):
             return None
@@ -112,11 +117,12 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
             self._connect(datapath)
 
     def _connect(self, datapath: Any) -> None:
-        outbox = Outbox()
+        direct = isinstance(datapath.socket, SwitchSocket)
+        outbox = Outbox(datapath.socket.offer) if direct else Outbox()
         connection = Connection(datapath.id, _peer(datapath), self._inbox, outbox)
         connection.local_address = _local(datapath)
         self._connections[datapath] = connection, outbox
-        hub.spawn(outbox.run, partial(_send, datapath))
+        hub.spawn(outbox.run, partial(_write, datapath.socket) if direct else partial(_send, datapath))
         self._inbox.post(partial(self._introduce, connection))
 
     def _introduce(self, connection: Connection) -> None:
@@ -161,6 +167,11 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
 def _send(datapath: Any, buffer: bytes, close_socket: bool = False) -> None:
     with suppress(AttributeError):  # os-ken discards its queue without a lock when the connection ends.
         datapath.send(buffer, close_socket)
+
+
+def _write(peer: SwitchSocket, buffer: bytes) -> None:
+    with suppress(OSError):  # The reader sees the end of the connection.
+        peer.sendall(buffer)
 
 
 def _peer(datapath: Any) -> str:

@@ -3,6 +3,7 @@
 import logging
 import os
 import queue
+import resource
 import signal
 import socket
 import ssl
@@ -12,6 +13,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from disco_agents.openflow.switch_socket import SwitchSocket, TlsSwitchSocket
 from disco_agents.schemas.config import Config, OpenFlowTls
 from disco_agents.schemas.fields import Address
 
@@ -20,6 +22,7 @@ log = logging.getLogger(__name__)
 STOP_TIMEOUT = 1.5
 TLS_TIMEOUT = 5.0
 BACKLOG = 512
+DESCRIPTORS = 8192
 _OWN_APPS = ("os_ken.controller.ofp_handler", "disco_agents.app")
 
 
@@ -47,6 +50,7 @@ class Launcher:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self._outcome.put(None))
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_hung_up", True))
+        _allow_descriptors()
         _spawn(self._start_or_fail)
         failure = self._wait()
         if self._manager is not None:
@@ -121,6 +125,15 @@ class Launcher:
         self._manager = manager
 
 
+def _allow_descriptors() -> None:
+    """A switch takes three, so the usual soft limit of 1,024 would end an area at some 300 switches."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < DESCRIPTORS:
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (min(DESCRIPTORS, hard) if hard >= 0 else DESCRIPTORS, hard)
+        )
+
+
 def _spawn(work: Callable[..., object], *args: object) -> threading.Thread:
     thread = threading.Thread(target=work, args=args, daemon=True)
     thread.start()
@@ -187,7 +200,8 @@ def _serve_switch(peer: socket.socket, address: tuple[str, int], tls: ssl.SSLCon
             if not peer.recv(1, socket.MSG_PEEK):
                 return  # A standby has checked that we live.
             peer = tls.wrap_socket(peer, server_side=True)
-        datapath_connection_factory(peer, address)
+        shared = TlsSwitchSocket(peer) if isinstance(peer, ssl.SSLSocket) else SwitchSocket(peer)
+        datapath_connection_factory(shared, address)
     except Exception as error:
         expected = "OpenFlow 1.3 over TLS, with a trusted certificate" if tls else "OpenFlow 1.3 without TLS"
         log.warning("Dropped %s: %s. It must speak %s", Address(*address[:2]), error, expected)

@@ -7,6 +7,7 @@ Malformed input raises one of MALFORMED.
 
 import struct
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import assert_never
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
@@ -52,8 +53,16 @@ _BARRED = ofp.OFPPC_PORT_DOWN | ofp.OFPPC_NO_RECV | ofp.OFPPC_NO_FWD
 """A cable that works one way only would pass for two host ports."""
 
 _HEADER = struct.Struct("!BBHI")
+_XID = struct.Struct("!I")
 _TYPE_AND_LENGTH = struct.Struct("!HH")
-_FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
+_FLOW_MOD = struct.Struct("!2sH4xQQBB4xH16s")
+_FLOW_MOD_START = bytes((ofp.OFP_VERSION, ofp.OFPT_FLOW_MOD))
+_FLOW_MOD_END = struct.pack("!IIIH2x", ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY, ofp.OFPFF_SEND_FLOW_REM)
+_PACKET_OUT = struct.Struct("!BBH4xIIH6x")
+_USUAL_PACKET_IN = struct.Struct("!8xQQIIQ")
+_PORT_ALONE, _PORT_AND_METADATA = (
+    (ofp.OFPMT_OXM << 16 | size) << 32 | ofp.OXM_OF_IN_PORT for size in (12, 24)
+)
 _FLOW_STATS = struct.Struct("!HBx8xHHH6xQQQ")
 _METADATA = struct.Struct("!4xQQ")
 _OUTPUT = struct.Struct("!IH6x")
@@ -63,14 +72,21 @@ _METER_STATS_SIZE = 40
 _PORT = struct.Struct("!I12x16sII16xI4x")
 _PORT_STATS = struct.Struct("!I4x8Q40x")
 _UNSUPPORTED_COUNTER = 2**64 - 1
+_REMEMBERED = 4096
+"""Of each kind of part. An area's switches get much the same rules at much the same time."""
 
 
 def message(kind: int, body: bytes = b"") -> bytes:
     return _HEADER.pack(ofp.OFP_VERSION, kind, _HEADER.size + len(body), 0) + body
 
 
-def with_xid(data: bytes, xid: int) -> bytes:
-    return data[:4] + xid.to_bytes(4) + data[8:]
+def numbered(messages: Sequence[bytes], first: int) -> bytes:
+    """As one buffer, with consecutive xids."""
+    buffer, offset = bytearray().join(messages), 4
+    for xid, data in enumerate(messages, first):
+        _XID.pack_into(buffer, offset, xid)
+        offset += len(data)
+    return bytes(buffer)
 
 
 def _multipart(kind: int, body: bytes = b"") -> bytes:
@@ -134,9 +150,12 @@ def _unpack_field(data: bytes, offset: int) -> tuple[str, int | tuple[int, int],
     return name, (value & mask, mask), end
 
 
+@lru_cache(_REMEMBERED)
 def _pack_match(match: Match) -> bytes:
     # A field must follow its prerequisites: the standard ones by number, then the extensions.
-    fields = sorted((_pack_field(*field) for field in match), key=lambda field: (field[0] != 0x80, field))
+    fields = [_pack_field(name, value) for name, value in match]
+    if len(fields) > 1:
+        fields.sort(key=lambda field: (field[0] != 0x80, field))
     body = b"".join(fields)
     return _TYPE_AND_LENGTH.pack(ofp.OFPMT_OXM, len(body) + 4) + body + bytes(-(len(body) + 4) % 8)
 
@@ -151,11 +170,13 @@ def _unpack_match(data: bytes, offset: int) -> tuple[Match, int]:
     return tuple(sorted(fields.items())), offset + length + -length % 8
 
 
-def _pack_actions(actions: Sequence[Action], groups: Mapping[Failover, int]) -> bytes:
-    return b"".join([_pack_action(action, groups) for action in actions])
+@lru_cache(_REMEMBERED)
+def _pack_actions(actions: tuple[Action, ...], group_ids: tuple[int, ...] = ()) -> bytes:
+    ids = iter(group_ids)
+    return b"".join([_pack_action(action, ids) for action in actions])
 
 
-def _pack_action(action: Action, groups: Mapping[Failover, int]) -> bytes:
+def _pack_action(action: Action, group_ids: Iterator[int]) -> bytes:
     match action:
         case Output(port):
             return _item(ofp.OFPAT_OUTPUT, _OUTPUT.pack(port, ofp.OFPCML_NO_BUFFER))
@@ -166,9 +187,9 @@ def _pack_action(action: Action, groups: Mapping[Failover, int]) -> bytes:
         case SetField(name, value):
             return _item(ofp.OFPAT_SET_FIELD, _pack_field(name, value))
         case Failover():
-            if action not in groups:
+            if (number := next(group_ids, None)) is None:
                 raise ValueError("only a rule can hold a group")
-            return _item(ofp.OFPAT_GROUP, groups[action].to_bytes(4))
+            return _item(ofp.OFPAT_GROUP, number.to_bytes(4))
         case _:
             assert_never(action)
 
@@ -189,36 +210,48 @@ def _unpack_action(kind: int, body: bytes) -> Action:
     return UNREADABLE
 
 
-def _flow_mod(rule: Rule, command: int, cookie: int, cookie_mask: int) -> bytes:
-    anywhere = ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY
+def _flow_mod(rule: Rule, command: int, cookie: int, cookie_mask: int, instructions: bytes) -> bytes:
+    rest = _pack_match(rule.match) + instructions
+    length = _FLOW_MOD.size + len(rest)
     head = _FLOW_MOD.pack(
-        cookie, cookie_mask, rule.table, command, 0, 0, rule.priority, *anywhere, ofp.OFPFF_SEND_FLOW_REM
+        _FLOW_MOD_START, length, cookie, cookie_mask, rule.table, command, rule.priority, _FLOW_MOD_END
     )
-    return head + _pack_match(rule.match)
+    return head + rest
 
 
-def add_rule(rule: Rule, groups: Mapping[Failover, int]) -> bytes:
-    body = _flow_mod(rule, ofp.OFPFC_ADD, rule.cookie, 0)
-    if rule.meter is not None:
-        body += _item(ofp.OFPIT_METER, meter_id(rule.meter).to_bytes(4))
-    if rule.actions:
-        body += _item(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + _pack_actions(rule.actions, groups))
-    if rule.metadata is not None:
-        body += _item(ofp.OFPIT_WRITE_METADATA, _METADATA.pack(*rule.metadata))
-    if rule.goto is not None:
-        body += _item(ofp.OFPIT_GOTO_TABLE, rule.goto.to_bytes(1))
-    return message(ofp.OFPT_FLOW_MOD, body)
+@lru_cache(_REMEMBERED)
+def _pack_instructions(
+    meter: Meter | None, actions: bytes, metadata: tuple[int, int] | None, goto: int | None
+) -> bytes:
+    packed = b""
+    if meter is not None:
+        packed += _item(ofp.OFPIT_METER, meter_id(meter).to_bytes(4))
+    if actions:
+        packed += _item(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + actions)
+    if metadata is not None:
+        packed += _item(ofp.OFPIT_WRITE_METADATA, _METADATA.pack(*metadata))
+    if goto is not None:
+        packed += _item(ofp.OFPIT_GOTO_TABLE, goto.to_bytes(1))
+    return packed
+
+
+def add_rule(rule: Rule, group_ids: tuple[int, ...] = ()) -> bytes:
+    """`group_ids` are those of the rule's groups, in order."""
+    actions = _pack_actions(rule.actions, group_ids) if rule.actions else b""
+    instructions = _pack_instructions(rule.meter, actions, rule.metadata, rule.goto)
+    return _flow_mod(rule, ofp.OFPFC_ADD, rule.cookie, 0, instructions)
 
 
 def delete_rule(rule: Rule) -> bytes:
     """Spares another application's rule that has taken the place of ours."""
-    return message(ofp.OFPT_FLOW_MOD, _flow_mod(rule, ofp.OFPFC_DELETE_STRICT, COOKIE_MARK, COOKIE_MASK))
+    return _flow_mod(rule, ofp.OFPFC_DELETE_STRICT, COOKIE_MARK, COOKIE_MASK, b"")
 
 
+@lru_cache(_REMEMBERED)
 def pack_buckets(group: Failover) -> bytes:
     packed = b""
     for bucket in group.buckets:
-        actions = _pack_actions(bucket.actions, {})
+        actions = _pack_actions(bucket.actions)
         packed += _BUCKET.pack(_BUCKET.size + len(actions), 0, bucket.watch, ofp.OFPG_ANY) + actions
     return packed
 
@@ -252,9 +285,12 @@ def delete_meter(number: int) -> bytes:
 
 
 def packet_out(frame: bytes, actions: Sequence[Action], in_port: int) -> bytes:
-    packed = _pack_actions(actions, {})
-    head = struct.pack("!IIH6x", ofp.OFP_NO_BUFFER, in_port, len(packed))
-    return message(ofp.OFPT_PACKET_OUT, head + packed + frame)
+    packed = _pack_actions(tuple(actions))
+    length = _PACKET_OUT.size + len(packed) + len(frame)
+    head = _PACKET_OUT.pack(
+        ofp.OFP_VERSION, ofp.OFPT_PACKET_OUT, length, ofp.OFP_NO_BUFFER, in_port, len(packed)
+    )
+    return head + packed + frame
 
 
 def role_request(role: int, generation: int) -> bytes:
@@ -425,6 +461,12 @@ def read_generation(role_reply: bytes) -> int:
 
 def read_packet_in(body: bytes) -> tuple[int, int, bytes]:
     """The ingress port, the cookie and the frame."""
+    if len(body) >= _USUAL_PACKET_IN.size + 2:
+        cookie, start, port, field, value = _USUAL_PACKET_IN.unpack_from(body)
+        if start == _PORT_AND_METADATA and field == ofp.OXM_OF_METADATA:
+            return port, reason_of(cookie, value), body[42:]
+        if start == _PORT_ALONE:
+            return port, reason_of(cookie, 0), body[34:]
     (cookie,) = struct.unpack_from("!8xQ", body)
     match, end = _unpack_match(body, 16)
     fields = dict(match)

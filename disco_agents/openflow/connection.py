@@ -39,6 +39,7 @@ SILENCE_TICKS = 5
 REPLY_TICKS = 120
 REPLY_BYTES = 64 << 20
 FRAME_BACKLOG = 1 << 20
+EARLY_PORT_NEWS = 1 << 16
 REPEAT_LEASE = 4.0
 """A repeated frame stops when the loop has been stuck for this long."""
 
@@ -60,8 +61,7 @@ class _Request:
     done: asyncio.Future[None]
     asked: int
     heard: int
-    changes: dict[int, int]
-    """Each xid's position."""
+    changes: range
     parts: list[bytes] = field(default_factory=list)
     size: int = 0
     refusals: dict[int, str] = field(default_factory=dict)
@@ -84,16 +84,17 @@ class Connection:
         self.ports = self._port_table.ports
         self._programmer = Programmer(self)
         self.closed = False
+        self.overrun = False
+        """Set from any thread once a message had to be skipped, which may have been a port's news."""
         self._inbox, self._outbox = inbox, outbox
         self._counters: Counter[str] = Counter()
         self._listener: SwitchListener | None = None
         """Set from `connected` until `disconnected`."""
-        self._tasks: list[asyncio.Task[None]] = []
-        self._ticks = 0
+        self._greeting: asyncio.Task[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._ticks = self._answered = 0
         self._xid = random.getrandbits(32)
         self._requests: dict[int, _Request] = {}
-        self._awaited: dict[int, _Request] = {}
-        """The same requests, also under the xids of their changes."""
         self._deleted: dict[RuleKey, int] = {}
         """When we deleted each rule whose removal the switch has yet to announce."""
         self._port_news: list[PortReport] = []
@@ -101,7 +102,8 @@ class Connection:
     def start(self, listener: SwitchListener, counters: Counter[str]) -> None:
         if not self.closed:
             self._counters = counters
-            self._tasks = [asyncio.create_task(self._serve(listener)), asyncio.create_task(self._watch())]
+            self._greeting = asyncio.create_task(self._greet(listener))
+            self._timer = asyncio.get_running_loop().call_later(TICK, self._tick)
 
     def close(self, reason: str | None = None) -> None:
         if self.closed:
@@ -110,8 +112,8 @@ class Connection:
         if reason:
             log.warning("Switch %#x at %s %s; dropping the connection", self.id, self.address, reason)
             self._counters["switches_dropped"] += 1
-        for task in self._tasks:
-            task.cancel()
+        for work in filter(None, (self._greeting, self._timer)):
+            work.cancel()
         for request in list(self._requests.values()):
             request.error = reason or "is not connected"
             self._finish(request)
@@ -121,9 +123,10 @@ class Connection:
 
     def send_frame(self, frame: bytes, actions: Sequence[Action], in_port: int) -> None:
         if not self.closed and self._outbox.backlog < FRAME_BACKLOG:
-            with suppress(*codec.MALFORMED):  # A frame can be too long for one message.
-                self._outbox.put(codec.packet_out(frame, actions, in_port))
-                return
+            try:
+                return self._outbox.put(codec.packet_out(frame, actions, in_port))
+            except codec.MALFORMED:
+                pass  # A frame can be too long for one message.
         self._counters["frames_unsent"] += 1
 
     def repeat_frame(self, frame: bytes | None, period: float = 0.0) -> None:
@@ -138,7 +141,8 @@ class Connection:
             return codec.read_generation(parts[0]) if parts else None
 
     async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
-        self._deleted.update((rule.key, self._ticks) for rule in delete)
+        for rule in delete:
+            self._deleted[rule.key] = self._ticks
         return await self._programmer.write(add, delete)
 
     async def read_rules(self) -> list[InstalledRule]:
@@ -196,7 +200,7 @@ class Connection:
         """Sees every message from the switch. Returns whether it concerns no other application."""
         if refused := kind == ofp.OFPT_ERROR and body.startswith(codec.SLAVE_ERROR):
             self._inbox.post(lambda: self.demoted(), source=self)
-        if kind in _REPLIES and xid in self._awaited:
+        if kind in _REPLIES and self._request_of(kind, xid):
             self._inbox.post(partial(self._on_reply, kind, xid, body))
             return True
         try:
@@ -213,8 +217,8 @@ class Connection:
             self._inbox.post(partial(self.close, f"sent a malformed message ({error})"))
         return refused
 
-    async def _serve(self, listener: SwitchListener) -> None:
-        """Announces the switch once its ports are known, and then keeps asking whether it is there."""
+    async def _greet(self, listener: SwitchListener) -> None:
+        """Announces the switch once its ports are known."""
         try:
             # os-ken's own port table is changed by another thread, out of step with our events.
             parts = await self.ask(codec.PORTS_REQUEST)
@@ -224,26 +228,27 @@ class Connection:
             self._port_news.clear()
             self._listener = listener
             listener.connected(self)
-            while True:
-                await asyncio.sleep(ECHO_TICKS * TICK)
-                await self.round_trip()
         except SwitchError as error:
             self.close(f"cannot be used ({error})")
         except Exception:
             log.exception("Switch %#x could not be taken on", self.id)
             self.close()
 
-    async def _watch(self) -> None:
-        while True:
-            await asyncio.sleep(TICK)
-            self._ticks += 1
-            self._outbox.renew(REPEAT_LEASE)
-            recent = self._ticks - SILENCE_TICKS
+    def _tick(self) -> None:
+        self._timer = asyncio.get_running_loop().call_later(TICK, self._tick)
+        self._ticks += 1
+        self._outbox.renew(REPEAT_LEASE)
+        recent = self._ticks - SILENCE_TICKS
+        if self._deleted:
             self._deleted = {key: tick for key, tick in self._deleted.items() if tick >= recent}
-            # Switches answer in order: an echo may wait behind a long reply, as long as that goes on.
-            oldest = next(iter(self._requests.values()), None)
-            if oldest and (oldest.heard < recent or oldest.asked < self._ticks - REPLY_TICKS):
-                self.close("left a reply unfinished" if oldest.parts else "does not answer")
+        # Switches answer in order: a request may wait behind a long reply, as long as that goes on.
+        oldest = next(iter(self._requests.values()), None)
+        if self.overrun:
+            self.close("sent more than the node could take")
+        elif oldest and (oldest.heard < recent or oldest.asked < self._ticks - REPLY_TICKS):
+            self.close("left a reply unfinished" if oldest.parts else "does not answer")
+        elif not oldest and self._ticks - self._answered >= ECHO_TICKS:
+            self._submit(codec.ECHO_REQUEST)
 
     @contextmanager
     def _parsing(self) -> Iterator[None]:
@@ -253,35 +258,40 @@ class Connection:
             self.close(f"sent a malformed reply ({error})")
             raise SwitchError("the switch sent a malformed reply") from error
 
-    def _next_xid(self) -> int:
-        self._xid = self._xid % ofp.MAX_XID + 1
-        return self._xid
+    def _submit(self, question: bytes, changes: Sequence[bytes] = ()) -> _Request:
+        first = self._xid + 1 if self._xid + len(changes) < ofp.MAX_XID else 1
+        self._xid = first + len(changes)
+        done = asyncio.get_running_loop().create_future()
+        request = _Request(self._xid, done, self._ticks, self._ticks, range(first, self._xid))
+        self._requests[request.xid] = request
+        self._outbox.put(codec.numbered((*changes, question), first))
+        return request
 
     async def _exchange(self, question: bytes, changes: Sequence[bytes] = ()) -> _Request:
         if self.closed:
             raise SwitchError("the switch is not connected")
-        positions = {self._next_xid(): position for position in range(len(changes))}
-        done = asyncio.get_running_loop().create_future()
-        request = _Request(self._next_xid(), done, self._ticks, self._ticks, positions)
-        xids = (*positions, request.xid)
-        self._requests[request.xid] = request
-        self._awaited.update(dict.fromkeys(xids, request))
-        self._outbox.put(b"".join(map(codec.with_xid, (*changes, question), xids)))
-        await done
+        request = self._submit(question, changes)
+        await request.done
+        return request
+
+    def _request_of(self, kind: int, xid: int) -> _Request | None:
+        """On either thread. A change has no answer but an error."""
+        request = self._requests.get(xid)
+        if request is None and kind == ofp.OFPT_ERROR:
+            return next((each for each in self._requests.copy().values() if xid in each.changes), None)
         return request
 
     def _finish(self, request: _Request) -> None:
         was_oldest = request.xid == next(iter(self._requests))
         del self._requests[request.xid]
-        for xid in (request.xid, *request.changes):
-            del self._awaited[xid]
+        self._answered = self._ticks
         if was_oldest and self._requests:
             next(iter(self._requests.values())).heard = self._ticks
         if not request.done.done():
             request.done.set_result(None)
 
     def _on_reply(self, kind: int, xid: int, body: bytes) -> None:
-        request = self._awaited.get(xid)
+        request = self._request_of(kind, xid)
         if request is None:
             return
         request.heard = self._ticks
@@ -299,7 +309,7 @@ class Connection:
 
     def _on_error(self, request: _Request, xid: int, reason: str) -> None:
         if xid in request.changes:
-            request.refusals[request.changes[xid]] = reason
+            request.refusals[xid - request.changes.start] = reason
         else:
             request.error = f"refused a request: {reason}"
             self._finish(request)
@@ -312,6 +322,8 @@ class Connection:
         if (listener := self._listener) is not None:
             for number in self._port_table.apply(report):
                 listener.port_changed(self, number)
+        elif len(self._port_news) >= EARLY_PORT_NEWS:
+            self.close("reports ports without end, but does not list them")
         elif not self.closed:
             self._port_news.append(report)
 

@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 
 from disco_agents.openflow import recount
 from disco_agents.openflow.datapath import Refusal
-from disco_agents.openflow.rules import Cause, Rule, RuleKey, cause_of
+from disco_agents.openflow.rules import DETAIL_BITS, Cause, Rule, RuleKey, cookie
 
-
-def _is_gate(rule: Rule) -> bool:
-    return cause_of(rule.cookie) is Cause.GATE
+_GATE = cookie(Cause.GATE) >> DETAIL_BITS
 
 
 @dataclass(slots=True)
@@ -41,28 +39,31 @@ class Ledger:
 
     def update(self, section: Hashable, rules: Sequence[Rule]) -> None:
         old, new = self._sections.get(section, ()), tuple(rules)
-        if old == new and all(before.wave == after.wave for before, after in zip(old, new, strict=True)):
-            return
         if new:
             self._sections[section] = new
-        else:
+        elif old:
             del self._sections[section]
-        wanted = {rule.key: rule for rule in new}
-        for key in dict.fromkeys(rule.key for rule in old):
-            if key not in wanted:
+        if old:
+            wanted = {rule.key for rule in new}
+            for key in {rule.key: None for rule in old if rule.key not in wanted}:
                 self._withdraw(section, key)
-        for key, rule in wanted.items():
-            self._claim(section, key, rule)
-
-    def _claim(self, section: Hashable, key: RuleKey, rule: Rule) -> None:
-        previous = self._desired.get(key)
-        if previous is not None and self._owners[key] != section:
-            others = self._displaced.setdefault(key, {})
-            others.pop(section, None)
-            others[self._owners[key]] = previous
-        self._desired[key], self._owners[key] = rule, section
-        if previous != rule:
-            self.dirty[key] = None
+        desired, owners = self._desired, self._owners
+        for rule in new:
+            key = rule.key
+            previous = desired.get(key)
+            if previous is None:
+                self.dirty[key] = None
+            elif owners[key] == section:
+                if previous is not rule and previous != rule:
+                    self.dirty[key] = None
+            elif rule in old:
+                continue  # It only repeats a claim that a later one has displaced.
+            else:
+                others = self._displaced.setdefault(key, {})
+                others.pop(section, None)
+                others[owners[key]] = previous
+                self.dirty[key] = None
+            desired[key], owners[key] = rule, section
 
     def _withdraw(self, section: Hashable, key: RuleKey) -> None:
         others = self._displaced.pop(key, {})
@@ -90,37 +91,41 @@ class Ledger:
         """Takes the dirty keys. A gate that changes is closed first and opened again with the others."""
         plan = Plan()
         dirty, self.dirty = self.dirty, {}
+        desired, installed, waves = self._desired, self.installed, plan.waves
         for key in dirty:
-            wanted, present = self._desired.get(key), self.installed.get(key)
-            if wanted == present:
+            wanted, present = desired.get(key), installed.get(key)
+            if wanted is present or (wanted and present and wanted == present):
                 self.refused.pop(key, None)
                 continue
             plan.keys.append(key)
-            if present is not None and _is_gate(present):
+            if present and present.cookie >> DETAIL_BITS == _GATE:
                 plan.close.append(present)
-            elif present is not None and wanted is None:
+            elif present and not wanted:
                 plan.delete.append(present)
-            if wanted is not None and _is_gate(wanted):
+            if wanted and wanted.cookie >> DETAIL_BITS == _GATE:
                 plan.open.append(wanted)
-            elif wanted is not None:
-                for rule in recount.steps(present, wanted):
-                    plan.waves.setdefault(rule.wave, []).append(rule)
+            elif wanted:
+                for rule in recount.steps(present, wanted) if present else (wanted,):
+                    waves.setdefault(rule.wave, []).append(rule)
         return plan
 
     def sending(self, add: Sequence[Rule]) -> None:
-        self.gates.update((rule.key, rule) for rule in add if _is_gate(rule))
+        for rule in add:
+            if rule.cookie >> DETAIL_BITS == _GATE:
+                self.gates[rule.key] = rule
 
     def confirm(self, add: Sequence[Rule], delete: Sequence[Rule], refusals: Sequence[Refusal]) -> None:
         reasons = {refusal.rule.key: refusal.reason for refusal in refusals}
         for rules, adding in ((add, True), (delete, False)):
             for rule in rules:
                 key = rule.key
-                if key in reasons:
+                if reasons and key in reasons:
                     self.refused[key] = reasons[key]
                     self._record(key, self.installed.get(key))
-                else:
+                    continue
+                if self.refused:
                     self.refused.pop(key, None)
-                    self._record(key, rule if adding else None)
+                self._record(key, rule if adding else None)
 
     def observe(self, rules: Iterable[Rule], ignore: set[RuleKey]) -> int:
         """Takes a complete reading of the switch, but for `ignore`. Returns how many rules were news."""
@@ -143,10 +148,11 @@ class Ledger:
         self.observe(rules, set())
 
     def _record(self, key: RuleKey, rule: Rule | None) -> None:
-        self.gates.pop(key, None)
         if rule is None:
             self.installed.pop(key, None)
-            return
-        self.installed[key] = rule
-        if _is_gate(rule):
+        else:
+            self.installed[key] = rule
+        if rule and rule.cookie >> DETAIL_BITS == _GATE:
             self.gates[key] = rule
+        else:
+            self.gates.pop(key, None)

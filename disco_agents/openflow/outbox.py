@@ -1,5 +1,6 @@
-"""Carries messages from the node's loop to an os-ken datapath, whose `send` may block."""
+"""Carries messages from the node's loop to a switch's connection, where sending may block."""
 
+import asyncio
 import socket
 import time
 from collections import deque
@@ -8,15 +9,18 @@ from contextlib import suppress
 
 
 class Outbox:
-    """One thread puts and another runs.
+    """The loop puts, and a thread runs. What one turn of the loop puts leaves as one buffer.
 
     A socket wakes the runner: it is the one signal that works between any mix of real and green threads.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, offer: Callable[[bytes], bytes | None] = lambda buffer: buffer) -> None:
+        """`offer` sends what it can without waiting, and returns what it leaves to the runner."""
+        self._offer = offer
+        self._fresh: list[bytes] = []
         self._buffers: deque[bytes] = deque()
         # Each total has one writer, so neither needs a lock.
-        self._bytes_put = self._bytes_sent = 0
+        self._bytes_put = self._bytes_offered = self._bytes_sent = 0
         self._bell, self._ear = socket.socketpair()
         self._bell.setblocking(False)
         self._rung = self._closed = False
@@ -25,12 +29,21 @@ class Outbox:
 
     @property
     def backlog(self) -> int:
-        return self._bytes_put - self._bytes_sent
+        return self._bytes_put - self._bytes_offered - self._bytes_sent
 
     def put(self, buffer: bytes) -> None:
         if not self._closed:
+            if not self._fresh:
+                asyncio.get_running_loop().call_soon(self._flush)
             self._bytes_put += len(buffer)
-            self._buffers.append(buffer)
+            self._fresh.append(buffer)
+
+    def _flush(self) -> None:
+        buffer, self._fresh = b"".join(self._fresh), []
+        left = self._offer(buffer) if self.backlog == len(buffer) else buffer
+        self._bytes_offered += len(buffer) - len(left or b"")
+        if left is not None:
+            self._buffers.append(left)
             self._ring()
 
     def repeat(self, buffer: bytes, period: float, lease: float) -> None:
@@ -68,6 +81,7 @@ class Outbox:
                         repeated_at = now
                         send(repeated)
                     wait = max(0.001, repeated_at + period - now)
-                if buffer := b"".join([self._buffers.popleft() for _ in range(len(self._buffers))]):
+                if self._buffers:
+                    buffer = b"".join([self._buffers.popleft() for _ in range(len(self._buffers))])
                     send(buffer)
                     self._bytes_sent += len(buffer)

@@ -41,6 +41,8 @@ class Programmer:
         self._uses: dict[RuleKey, list[int]] = {}
         self._users: Counter[int] = Counter()
         self._uses_known = False
+        self._doubtful: set[int] = set()
+        """Holds every id that may be unused."""
 
     async def read(self) -> list[InstalledRule]:
         """Changes nothing on the switch. Raises one of codec.MALFORMED for a reply that makes no sense."""
@@ -50,6 +52,7 @@ class Programmer:
             meters = dict(codec.read_meters(b"".join(await ask(codec.METERS_REQUEST, optional=True))))
             parts = await ask(codec.RULES_REQUEST)
             self._groups, self._meters, writes = groups.copy(), meters.copy(), self._writes
+            self._doubtful = {*groups, *meters}
             self._group_ids = {group: number for number, group in groups.items() if group is not None}
         rules, uses = [], {}
         for part in parts:
@@ -61,32 +64,47 @@ class Programmer:
         if writes == self._writes:  # Otherwise our own tally is the newer one.
             self._uses, self._uses_known = uses, True
             self._users = Counter(number for used in uses.values() for number in used)
+            self._doubtful = {*self._groups, *self._meters} - self._users.keys()
         return rules
 
     async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
         async with self._lock:
             self._writes += 1
-            lacking = await self._provide([held for rule in add for held in _held_by(rule)])
-            refusals, possible = [], []
-            for rule in add:
-                if lacking and (reasons := [lacking[held] for held in _held_by(rule) if held in lacking]):
-                    refusals.append(Refusal(rule, reasons[0]))
-                else:
-                    possible.append(rule)
-            added, refused = await self._send(possible, lambda rule: codec.add_rule(rule, self._group_ids))
-            for rule in added:
-                self._note_uses(rule.key, [self._id_of(held) for held in _held_by(rule)])
-            deleted, kept = await self._send(delete, codec.delete_rule)
-            for rule in deleted:
-                self._note_uses(rule.key, [])
-            await self._remove_unused()
-        return refusals + [Refusal(rule, reason) for rule, reason in (*refused, *kept)]
+            holders = [
+                (rule, held) for rule in add if (rule.actions or rule.meter) and (held := _held_by(rule))
+            ]
+            refusals = []
+            if holders and (lacking := await self._provide([each for _, held in holders for each in held])):
+                for rule, held in holders:
+                    refusals += [Refusal(rule, lacking[each]) for each in held if each in lacking][:1]
+                impossible = {refusal.rule.key for refusal in refusals}
+                add = [rule for rule in add if rule.key not in impossible]
+            added, refused = await self._send(add, self._encode)
+            for rule in added if holders or self._uses else ():
+                if rule.actions or rule.meter or rule.key in self._uses:
+                    self._note_uses(rule.key, [self._id_of(held) for held in _held_by(rule)])
+            if delete:
+                deleted, kept = await self._send(delete, codec.delete_rule)
+                refused += kept
+                for rule in deleted:
+                    self._note_uses(rule.key, [])
+            if self._doubtful and self._uses_known:
+                await self._remove_unused()
+        return refusals + [Refusal(rule, reason) for rule, reason in refused]
+
+    def _encode(self, rule: Rule) -> bytes:
+        if not rule.actions:
+            return codec.add_rule(rule)
+        return codec.add_rule(
+            rule, tuple([self._group_ids[each] for each in rule.actions if type(each) is Failover])
+        )
 
     async def _send(
         self, items: Sequence[T], encode: Callable[[T], bytes]
     ) -> tuple[list[T], list[tuple[T, str]]]:
         """Returns what the switch confirmed, and what it refused, with the reason."""
-        confirmed, refused = [], []
+        confirmed: list[T] = []
+        refused = []
         for start in range(0, len(items), CHANGES_PER_BARRIER):
             sent, changes = [], []
             for item in items[start : start + CHANGES_PER_BARRIER]:
@@ -96,7 +114,7 @@ class Programmer:
                 except codec.MALFORMED as error:
                     refused.append((item, f"it cannot be encoded ({error})"))
             reasons = await self._channel.confirm(changes)
-            confirmed += [item for position, item in enumerate(sent) if position not in reasons]
+            confirmed += [item for at, item in enumerate(sent) if at not in reasons] if reasons else sent
             refused += [(sent[position], reason) for position, reason in reasons.items()]
         return confirmed, refused
 
@@ -105,6 +123,7 @@ class Programmer:
         missing = [held for held in dict.fromkeys(needed) if not self._exists(held)]
         made, refused = await self._send(missing, self._make)
         for held in made:
+            self._doubtful.add(self._id_of(held))
             if isinstance(held, Meter):
                 self._meters[codec.meter_id(held)] = held
         for held, _ in refused:
@@ -140,21 +159,24 @@ class Programmer:
             self._users[number] -= 1
             if not self._users[number]:
                 del self._users[number]
+                self._doubtful.add(number)
         if used:
             self._uses[key] = used
-            self._users.update(used)
+            for number in used:
+                self._users[number] += 1
 
     async def _remove_unused(self) -> None:
         """One that the switch keeps is found again by the next reading."""
-        if not self._uses_known:
-            return
-        changes = []
-        for number in sorted(self._groups.keys() - self._users.keys()):
-            group = self._groups.pop(number)
-            if group is not None and self._group_ids.get(group) == number:
-                del self._group_ids[group]
-            changes.append(codec.delete_group(number))
-        for number in sorted(self._meters.keys() - self._users.keys()):
-            del self._meters[number]
-            changes.append(codec.delete_meter(number))
+        doubtful, self._doubtful, changes = self._doubtful, set(), []
+        for number in sorted(
+            (number for number in doubtful if number not in self._users), reverse=True
+        ):  # Groups first.
+            if number in self._groups:
+                group = self._groups.pop(number)
+                if group is not None and self._group_ids.get(group) == number:
+                    del self._group_ids[group]
+                changes.append(codec.delete_group(number))
+            elif number in self._meters:
+                del self._meters[number]
+                changes.append(codec.delete_meter(number))
         await self._send(changes, bytes)

@@ -32,6 +32,8 @@ class Reconciler:
         self._plans: dict[Keeper, Plan] = {}
         """The switches that take part in the current pass."""
         self._waiters: list[asyncio.Future[bool]] = []
+        self._served: list[asyncio.Future[bool]] = []
+        """The waiters whose rules are all in the current pass."""
 
     async def attach(self, datapath: Datapath) -> list[Rule]:
         """Reads a new connection's rules, or closes it and raises SwitchError. See `release`."""
@@ -103,14 +105,18 @@ class Reconciler:
         """
         if self._stopped or self.idle:
             return not self._stopped
-        waiter: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        loop = asyncio.get_running_loop()
+        waiter: asyncio.Future[bool] = loop.create_future()
         self._waiters.append(waiter)
-        self._wake()
+        if self._runner is not None and not self._pass_wanted:
+            self._served.append(waiter)
+        else:
+            self._wake()
+        timer = loop.call_later(timeout, self._answer, [waiter], False)
         try:
-            async with asyncio.timeout(timeout):
-                return await waiter
-        except TimeoutError:
-            return False
+            return await waiter
+        finally:
+            timer.cancel()
 
     async def stop(self) -> None:
         """Ends all work and leaves the switches as they are."""
@@ -143,10 +149,10 @@ class Reconciler:
             while self._pass_wanted:
                 self._pass_wanted = False
                 self._waiters = [waiter for waiter in self._waiters if not waiter.done()]
-                served = self._waiters.copy()
+                self._served = self._waiters.copy()
                 await self._pass()
                 if not any(keeper.waiting_gates for keeper in self._keepers.values()):
-                    self._answer(served, True)
+                    self._answer(self._served, True)
         finally:
             self._runner = None
 

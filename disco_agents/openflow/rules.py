@@ -60,6 +60,13 @@ class Failover:
     """
 
     buckets: tuple[Bucket, ...]
+    _hash: int = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_hash", hash(self.buckets))
+
+    def __hash__(self) -> int:
+        return self._hash
 
 
 Action = Output | PushVlan | PopVlan | SetField | Failover
@@ -116,23 +123,23 @@ class Cause(IntEnum):
 
 COOKIE_MARK = 0xD15C << 48
 COOKIE_MASK = 0xFFFF << 48
-_DETAIL_BITS = 40
+DETAIL_BITS = 40
 
 
 def cookie(cause: Cause, detail: int = 0) -> int:
-    return COOKIE_MARK | cause << _DETAIL_BITS | detail
+    return COOKIE_MARK | cause << DETAIL_BITS | detail
+
+
+_CAUSES = {cookie(cause) >> DETAIL_BITS: cause for cause in Cause}
 
 
 def cause_of(value: int) -> Cause | None:
     """None for a cookie of another application, or of a cause that this version lacks."""
-    number = value >> _DETAIL_BITS & 0xFF
-    if value & COOKIE_MASK != COOKIE_MARK or not 1 <= number <= len(Cause):
-        return None
-    return Cause(number)
+    return _CAUSES.get(value >> DETAIL_BITS)
 
 
 def detail_of(value: int) -> int:
-    return value & (1 << _DETAIL_BITS) - 1
+    return value & (1 << DETAIL_BITS) - 1
 
 
 _PUNT_COOKIE = cookie(Cause.PUNT)
@@ -146,9 +153,12 @@ def reason_of(value: int, metadata: int) -> int:
 RuleKey = tuple[int, int, Match]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, unsafe_hash=True)
 class Rule:
-    """One flow entry: pass `meter`, apply `actions`, write `metadata` (value, mask), go to table `goto`."""
+    """One flow entry: pass `meter`, apply `actions`, write `metadata` (value, mask), go to table `goto`.
+
+    Switches share these, so none is ever changed. A frozen class would take four times as long to make.
+    """
 
     table: int
     priority: int
@@ -160,7 +170,7 @@ class Rule:
     wave: int = field(default=0, compare=False)
     """Not on the switch: a rule is written only after all lower waves are confirmed, area-wide."""
     meter: Meter | None = None
+    key: RuleKey = field(init=False, repr=False, compare=False)
 
-    @property
-    def key(self) -> RuleKey:
-        return self.table, self.priority, self.match
+    def __post_init__(self) -> None:
+        self.key = self.table, self.priority, self.match

@@ -48,8 +48,10 @@ class RealSwitch:
         assert (
             self._exchange(b"".join(codec.add_group(number, group) for group, number in groups.items())) == []
         )
-        additions = (codec.with_xid(codec.add_rule(rule, groups), xid) for xid, rule in enumerate(rules))
-        replies = self._exchange(b"".join(additions))
+        additions = [
+            codec.add_rule(rule, tuple(groups[a] for a in rule.actions if a in groups)) for rule in rules
+        ]
+        replies = self._exchange(codec.numbered(additions, 0))
         self._ovs.appctl("revalidator/purge")
         return [rules[xid] for kind, xid, _ in replies if kind == ofp.OFPT_ERROR]
 
@@ -118,7 +120,7 @@ class RealSwitch:
                 _, cookie, frame = codec.read_packet_in(body)
                 self._out[CONTROLLER, frame, cookie] += 1
             elif kind == ofp.OFPT_ECHO_REQUEST:
-                self._control.send(codec.with_xid(codec.message(ofp.OFPT_ECHO_REPLY, body), xid))
+                self._control.send(codec.numbered([codec.message(ofp.OFPT_ECHO_REPLY, body)], xid))
             elif kind not in (ofp.OFPT_FLOW_REMOVED, ofp.OFPT_PORT_STATUS):
                 replies.append((kind, xid, body))
 
