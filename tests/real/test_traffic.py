@@ -61,17 +61,13 @@ def test_first_ping_to_a_known_host_needs_no_flood_and_is_not_lost(lab):
     lab.add_host("known", "c3", silent=True)
     lab.announce("known")
     wait_until(lambda: known_at(lab, "a", lab.ip("known")))
-    question = bytes(6) + IPv4Address(lab.ip("known")).packed
-
-    def answered_without_flood(asker):
-        lab.add_host(asker, "a3", silent=True)
-        with lab.capture("hb3", asker) as seen:
-            assert lab.ping(asker, "known")
-        assert seen.sent(asker, question)
-        return not seen.received("hb3", question)
-
-    # No first ping may be lost. But an asker that repeats its request is flooded for, so another may ask.
-    assert any(map(answered_without_flood, ("asker1", "asker2", "asker3")))
+    lab.add_host("asker", "a3", silent=True)
+    # With the asker's address: the announcement asks the same, and is flooded once its port is classified.
+    question = IPv4Address(lab.ip("asker")).packed + bytes(6) + IPv4Address(lab.ip("known")).packed
+    with lab.capture("hb3", "asker") as seen:
+        assert lab.ping("asker", "known")
+    assert seen.sent("asker", question)
+    assert not seen.received("hb3", question)
 
 
 def test_a_host_that_never_spoke_is_found(lab):
