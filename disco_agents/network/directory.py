@@ -3,6 +3,7 @@
 import asyncio
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 from disco_agents.network.events import ClaimsChanged, Event, HostAppeared, HostGone, HostMoved
 from disco_agents.network.origin import Origin
@@ -11,10 +12,11 @@ from disco_agents.schemas.paths import Host
 _REMEMBERED_DEPARTURES, _DEPARTURE_MEMORY = 4096, 300.0
 
 Filter = Callable[[Origin], bool]
+_NO_CLAIMS: dict[Origin, Host] = {}
 
 
-def _anyone(_: Origin) -> bool:
-    return True
+def _rank(host: Host) -> tuple[int, str]:
+    return host.mobility, host.area
 
 
 class Directory:
@@ -44,13 +46,18 @@ class Directory:
     def claimed_by(self, origin: Origin, key: str) -> list[str]:
         return [mac for claimant, mac in self._claimants.get(key, ()) if claimant == origin]
 
-    def resolve(self, key: str, among: Filter = _anyone) -> tuple[Origin, Host] | None:
+    def resolve(self, key: str, among: Filter | None = None) -> tuple[Origin, Host] | None:
         if "/" not in key:
-            claims = [claim for claim in self._claims.get(key, {}).items() if among(claim[0])]
-            return max(claims, key=lambda claim: (claim[1].mobility, claim[1].area), default=None)
+            best = None
+            for claim in self._claims.get(key, _NO_CLAIMS).items():
+                if (among is None or among(claim[0])) and (best is None or _rank(claim[1]) > _rank(best[1])):
+                    best = claim
+            return best
+        if key not in self._claimants:
+            return None
         holders = [
             (binding.sequence, mac, found)
-            for mac in {mac for _, mac in self._claimants.get(key, ())}
+            for mac in {mac for _, mac in self._claimants[key]}
             if (found := self.resolve(mac, among)) and (binding := found[1].binding(key))
         ]
         return max(holders)[2] if holders else None
@@ -64,15 +71,16 @@ class Directory:
 
     def set(self, origin: Origin, mac: str, host: Host | None) -> None:
         old, before = self.claim(origin, mac), self.get(mac)
-        if old == host:
+        if old is host or (old and host and old == host):
             return
-        for key in old.keys if old else ():
+        lost, gained = old.keys if old else (), host.keys if host else ()
+        for key in lost:
             self._claimants.get(key, {}).pop((origin, mac), None)
             if not self._claimants.get(key, True):
                 del self._claimants[key]
         if host:
             self._claims.setdefault(mac, {})[origin] = host
-            for key in host.keys:
+            for key in gained:
                 self._claimants.setdefault(key, {})[origin, mac] = None
         elif len(self._claims[mac]) > 1:
             del self._claims[mac][origin]
@@ -80,7 +88,8 @@ class Directory:
             del self._claims[mac]
         after = self.get(mac)
         self._announce(before, after)
-        for key in dict.fromkeys(key for each in (old, host, before, after) if each for key in each.keys):
+        rivals = [each.keys for each in (before, after) if each and each is not old and each is not host]
+        for key in dict.fromkeys(chain(lost, gained, *rivals)):
             self._emit(ClaimsChanged(key))
 
     def _announce(self, before: Host | None, after: Host | None) -> None:

@@ -3,10 +3,10 @@
 import asyncio
 from collections import OrderedDict
 from enum import Enum, auto
-from math import inf
 
 _MOST_REMEMBERED = 16_384
 _RETRY_TIME = 2.5  # Hosts repeat an unanswered request each second.
+_BUNCH_TIME = 0.1  # Requests this close were held up together: the later ones know of no answer.
 
 
 class Answerer(Enum):
@@ -17,15 +17,16 @@ class Answerer(Enum):
 
 class Askers:
     def __init__(self) -> None:
-        self._passed_on: OrderedDict[tuple[str, str, str], float] = OrderedDict()
+        self._passed_on: OrderedDict[tuple[str, str, str], tuple[float, Answerer]] = OrderedDict()
 
     def answerer(self, asker: str, key: str, owner: str) -> Answerer:
         """We answer once. Later requests go to the owner, and to everyone if it leaves one unanswered."""
         now, request = asyncio.get_running_loop().time(), (asker, key, owner)
-        before = self._passed_on.pop(request, None)
-        self._passed_on[request] = -inf if before is None else now
+        when, last = self._passed_on.pop(request, (now, Answerer.CONTROLLER))
+        if now - when >= _BUNCH_TIME:
+            unanswered = last is not Answerer.CONTROLLER and now - when < _RETRY_TIME
+            when, last = now, Answerer.ANYONE if unanswered else Answerer.OWNER
+        self._passed_on[request] = when, last
         if len(self._passed_on) > _MOST_REMEMBERED:
             self._passed_on.popitem(last=False)
-        if before is None:
-            return Answerer.CONTROLLER
-        return Answerer.ANYONE if now - before < _RETRY_TIME else Answerer.OWNER
+        return last

@@ -5,13 +5,15 @@ os-ken's packet library would tie the core to os-ken, and is many times slower.
 
 import struct
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from ipaddress import IPv6Address
+from socket import AF_INET, AF_INET6, inet_ntoa, inet_pton
 
 ARP, IPV4, IPV6 = 0x0806, 0x0800, 0x86DD
 ICMPV6, SOLICITATION, ADVERTISEMENT = 58, 135, 136
 
 _TAG_TYPES = (b"\x81\x00", b"\x88\xa8")
 _ARP_HEADER = bytes.fromhex("000108000604")
+_NOBODY = (bytes(4), b"\xff" * 4)
 _UNROUTED_TTLS = (64, 128, 255)
 _ROUTER, _SOLICITED, _OVERRIDE = 0x80, 0x40, 0x20
 
@@ -84,34 +86,39 @@ def _read_discovery(frame: Frame, message: bytes, source: bytes) -> None:
 
 
 def _unicast(packed: bytes) -> str | None:
-    address = ip_address(packed)
-    usable = not (address.is_unspecified or address.is_multicast or packed == b"\xff" * 4)
-    return str(address) if usable else None
+    if len(packed) == 4:
+        return None if packed[0] >> 4 == 0xE or packed in _NOBODY else inet_ntoa(packed)
+    address = IPv6Address(packed)
+    return None if address.is_unspecified or address.is_multicast else str(address)
+
+
+def ip_bytes(ip: str) -> bytes:
+    return inet_pton(AF_INET6 if ":" in ip else AF_INET, ip.partition("%")[0])
 
 
 def answer(request: Frame, mac: str, router: bool) -> bytes:
     """What the host `mac` would reply to an ARP request or a neighbour solicitation."""
-    ours, theirs = ip_address(request.wanted_ip or ""), ip_address(request.sender_ip or "")
+    ours, theirs = ip_bytes(request.wanted_ip or ""), ip_bytes(request.sender_ip or "")
     source, destination = mac_bytes(mac), mac_bytes(request.source)
     head = destination + source + request.tag
-    if isinstance(ours, IPv4Address):
-        return _arp(head, 2, source + ours.packed + destination + theirs.packed)
+    if len(ours) == 4:
+        return _arp(head, 2, source + ours + destination + theirs)
     flags = _SOLICITED | _OVERRIDE | _ROUTER * router
-    message = struct.pack("!BxxxBxxx", ADVERTISEMENT, flags) + ours.packed + b"\2\1" + source
-    return _icmpv6(head, ours.packed, theirs.packed, message)
+    message = struct.pack("!BxxxBxxx", ADVERTISEMENT, flags) + ours + b"\2\1" + source
+    return _icmpv6(head, ours, theirs, message)
 
 
 def enquiry(source: bytes, mac: str, vlan: int, ip: str) -> bytes:
     """Asks one host whether it has an address, without claiming any that a host could have."""
     head = mac_bytes(mac) + source + (struct.pack("!HH", 0x8100, vlan) if vlan else b"")
-    target = ip_address(ip)
-    if isinstance(target, IPv4Address):
-        return _arp(head, 1, source + bytes(10) + target.packed)
+    target = ip_bytes(ip)
+    if len(target) == 4:
+        return _arp(head, 1, source + bytes(10) + target)
     link_local = (
         IPv6Address("fe80::").packed[:8] + bytes([source[0] ^ 2]) + source[1:3] + b"\xff\xfe" + source[3:]
     )
-    message = struct.pack("!B7x", SOLICITATION) + target.packed + b"\1\1" + source
-    return _icmpv6(head, link_local, target.packed, message)
+    message = struct.pack("!B7x", SOLICITATION) + target + b"\1\1" + source
+    return _icmpv6(head, link_local, target, message)
 
 
 def _arp(head: bytes, operation: int, addresses: bytes) -> bytes:

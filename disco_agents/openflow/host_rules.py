@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from ipaddress import IPv4Address, IPv6Address
 
 from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow import frames
@@ -60,10 +60,10 @@ def home_rules(host: Host) -> Iterator[Rule]:
         yield from _watch_addresses(host.port, mac)
     # No frame reaches these rules: they are the notes from which a restarted controller knows the addresses.
     for binding in host.addresses:
-        ip = ip_address(binding.ip)
-        kind, field = (frames.ARP, "arp_spa") if ip.version == 4 else (frames.IPV6, "ipv6_src")
+        ip = frames.ip_bytes(binding.ip)
+        kind, field = (frames.ARP, "arp_spa") if len(ip) == 4 else (frames.IPV6, "ipv6_src")
         tag = binding.vlan and VLAN_PRESENT | binding.vlan
-        note = match(eth_src=mac, eth_type=kind, vlan_vid=tag, **{field: int(ip)})
+        note = match(eth_src=mac, eth_type=kind, vlan_vid=tag, **{field: int.from_bytes(ip)})
         detail = binding.sequence << 2 | _ROUTER_FLAGS.index(binding.router)
         yield Rule(Table.BINDING, 1, note, cookie(Cause.BINDING, detail), wave=_AFTER_LABELS)
 

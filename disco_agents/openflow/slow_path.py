@@ -1,9 +1,8 @@
 """Frames that the tables cannot serve yet. Each is held until they can, and then run through them again."""
 
 import asyncio
-import logging
 from collections import Counter
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Mapping
 
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortKind
@@ -14,6 +13,7 @@ from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.discovery import Discovery
 from disco_agents.openflow.forwarding import Forwarding
 from disco_agents.openflow.frames import Frame
+from disco_agents.openflow.holding import HOLD_TIME, Holding
 from disco_agents.openflow.learning import Learning
 from disco_agents.openflow.pipeline import Table
 from disco_agents.openflow.reconciler import Reconciler
@@ -21,11 +21,8 @@ from disco_agents.openflow.rules import CONTROLLER, TABLE, Action, Cause, Output
 from disco_agents.routing.interior import End
 from disco_agents.schemas.paths import address_key
 
-log = logging.getLogger(__name__)
-
-MOST_HELD = 4096
-MOST_HELD_A_PORT = 256
-_HOLD_TIME = 1.0
+_TO_TABLES = (Output(TABLE),)
+_MOST_STRAYS = 256
 _LINK_CHECK_TIME = 0.004
 _ANNOUNCEMENT_TIME = 0.1
 _MOVE_PROOF_TIME = 0.3
@@ -47,13 +44,13 @@ class SlowPath:
         self._learning, self._forwarding, self._reconciler = learning, forwarding, reconciler
         self._writable = writable
         self._loop = asyncio.get_running_loop()
-        self.tasks: dict[asyncio.Task[None], End] = {}
-        self._held: Counter[End] = Counter()
+        self._holding = Holding(network.counters)
+        self.tasks = self._holding.tasks
         self._returns: Counter[int] = Counter()
         self._returns_since = 0.0
         self._strays: dict[End, dict[str, float]] = {}
         self._askers = Askers()
-        BridgeTeaching(network, learning, self._send_out, writable, self._spawn)
+        BridgeTeaching(network, learning, self._send_out, writable, self._holding.spawn)
 
     def receive(self, end: End, cause: Cause, table: int, data: bytes) -> None:
         if data.startswith(probes.PORT_PREFIX, 6):
@@ -66,29 +63,13 @@ class SlowPath:
             self._network.counters["frames_invalid"] += 1
         elif cause is Cause.OBSERVE and not self._learning.refresh(end, frame):
             stubs.report_address(self._network, end, frame)
-        elif len(self.tasks) >= MOST_HELD or self._held[end] >= MOST_HELD_A_PORT:
-            self._network.counters["frames_not_held"] += 1
-        else:
-            self._spawn(end, self._serve(end, cause, table, frame, data))
-
-    def _spawn(self, end: End, work: Coroutine[None, None, None]) -> None:
-        task = asyncio.create_task(work)
-        self.tasks[task] = end
-        self._held[end] += 1
-        task.add_done_callback(self._finished)
-
-    def _finished(self, task: asyncio.Task[None]) -> None:
-        self._held[self.tasks.pop(task)] -= 1
-        if not task.cancelled() and (error := task.exception()):
-            self._network.counters["frame_errors"] += 1
-            log.error("A frame could not be served", exc_info=error)
+        elif self._holding.has_room(end):
+            self._holding.spawn(end, self._serve(end, cause, table, frame, data))
 
     async def _serve(self, end: End, cause: Cause, table: int, frame: Frame, data: bytes) -> None:
         if cause is Cause.OBSERVE:
-            await self._learning.bind(end, frame)
-        elif not await self._network.until(
-            lambda: self._writable(end[0]) and end in self._network.ports, _HOLD_TIME
-        ):
+            await self._bind(end, frame)
+        elif not (self._serves(end) or await self._network.until(lambda: self._serves(end), HOLD_TIME)):
             return
         elif cause is Cause.RESOLVE:
             await self._resolve(end, frame, data)
@@ -97,6 +78,9 @@ class SlowPath:
         elif await self._admit(end, frame) and cause is Cause.LEARN:
             self._return(end, data)
 
+    def _serves(self, end: End) -> bool:
+        return self._writable(end[0]) and end in self._network.ports
+
     def _port(self, end: End, *kinds: PortKind) -> Port | None:
         port = self._network.ports.get(end)
         return port if port and port.kind in kinds else None
@@ -104,10 +88,10 @@ class SlowPath:
     async def _prepare(self, dpid: int, mac: str) -> bool:
         """Waits until this switch, and the area behind it, has rules for a host."""
         self._forwarding.demand(dpid, mac)
-        if not await self._network.until(lambda: self._forwarding.reaches(dpid, mac), _HOLD_TIME):
+        if not await self._network.until(lambda: self._forwarding.reaches(dpid, mac), HOLD_TIME):
             self._network.counters["frames_without_route"] += 1
             return False
-        await self._reconciler.settled(_HOLD_TIME)
+        await self._reconciler.settled(HOLD_TIME)
         return True
 
     async def _admit(self, end: End, frame: Frame) -> bool:
@@ -117,24 +101,42 @@ class SlowPath:
             if not await self._place_on_segment(end, frame):
                 return False
         elif not self._learning.is_at(mac, end):
-            if not self._port(end, PortKind.NEW, PortKind.EDGE):
-                return False
-            if await self._network.find(mac) or not self._learning.has_hosts(end):
-                self._discovery.check(end)
-                await asyncio.sleep(_LINK_CHECK_TIME)
+            return await self._learn(end, frame)
+        await self._bind(end, frame)
+        return await self._prepare(end[0], mac)
+
+    async def _learn(self, end: End, frame: Frame) -> bool:
+        mac, network = frame.source, self._network
+        if not self._port(end, PortKind.NEW, PortKind.EDGE) or not self._learning.has_room(end, mac):
+            return False
+        if network.parent and frame.sender_ip:
+            network.questions.ask(mac)  # Both questions then go in one message.
+            await network.find(address_key(frame.vlan, frame.sender_ip))
+        if await network.find(mac) or not self._learning.has_hosts(end):
+            self._discovery.check(end)
+            await asyncio.sleep(_LINK_CHECK_TIME)
+        async with self._holding.turn(end) as in_time:
             port = self._port(end, PortKind.NEW, PortKind.EDGE)
-            if not port or not self._learning.learn(port, mac):
+            if not (in_time and port and self._learning.learn(port, mac, frame)):
                 return False
             self._discovery.host_spoke(end)
-        await self._learning.bind(end, frame)
-        return await self._prepare(end[0], mac)
+            await self._learning.bind(end, frame)
+            return await self._prepare(end[0], mac)
+
+    async def _bind(self, end: End, frame: Frame) -> None:
+        if self._learning.refresh(end, frame):
+            async with self._holding.turn(end) as in_time:
+                if in_time:
+                    await self._learning.bind(end, frame)
+                    await asyncio.sleep(0)  # Its rules are compiled.
+                    await self._reconciler.settled(HOLD_TIME)
 
     async def _place_on_segment(self, end: End, frame: Frame) -> bool:
         """The sender lives on the segment, or else another port on it has passed the frame on."""
         mac = frame.source
         # No port passes our questions on, so a host that answers one is here.
         answers = frame.destination == probes.port_address(self._network.ports[end].id).hex(":")
-        patience = _HOLD_TIME / 2 if self._network.ports[end].stub else _ANNOUNCEMENT_TIME
+        patience = HOLD_TIME / 2 if self._network.ports[end].stub else _ANNOUNCEMENT_TIME
         host = await self._network.find(mac, 0 if answers else patience)
         port = self._port(end, PortKind.SEGMENT)
         if port and port.peers and answers:
@@ -145,7 +147,7 @@ class SlowPath:
         if host is None:
             # All ports hear a broadcast, so the first claims its sender. Unicast may have come here alone.
             later = not port.stub and port.peers[0] < port.id
-            if frame.multicast and later and await self._network.find(mac, _HOLD_TIME / 2):
+            if frame.multicast and later and await self._network.find(mac, HOLD_TIME / 2):
                 return True
             return self._network.ports.get(end) == port and self._learning.learn(port, mac)
         if not route or end not in route.representatives:
@@ -153,9 +155,9 @@ class SlowPath:
         # Only we send this host's frames here. One stray may be a route in change, so we ask the host.
         # For one that does not answer, a run of strays is proof of a move.
         now, strays = self._loop.time(), self._strays.setdefault(end, {})
-        if len(strays) > MOST_HELD_A_PORT:
+        if len(strays) > _MOST_STRAYS:
             strays.clear()
-        if now - strays.get(mac, -_HOLD_TIME * 10) >= _HOLD_TIME * 10:
+        if now - strays.get(mac, -HOLD_TIME * 10) >= HOLD_TIME * 10:
             strays[mac] = now
             self._learning.enquire(port.id, mac, host.addresses)
         return now - strays[mac] >= _MOVE_PROOF_TIME and self._learning.learn(port, mac)
@@ -164,7 +166,7 @@ class SlowPath:
         """Answers a request for a known address; floods every other broadcast."""
         if not self._learning.is_at(frame.source, end):
             return
-        await self._learning.bind(end, frame)
+        await self._bind(end, frame)
         if frame.wanted_ip:
             key = address_key(frame.vlan, frame.wanted_ip)
             host = await self._network.find(key)
@@ -188,7 +190,7 @@ class SlowPath:
 
     async def _flood(self, end: End, frame: Frame, data: bytes) -> None:
         if self._port(end, PortKind.NEW):
-            await self._network.until(lambda: not self._port(end, PortKind.NEW), _HOLD_TIME)
+            await self._network.until(lambda: not self._port(end, PortKind.NEW), HOLD_TIME)
             await self._prepare(end[0], frame.source)
         route = self._forwarding.route(frame.source)
         if self._port(end, PortKind.EDGE) or (
@@ -203,7 +205,7 @@ class SlowPath:
         if untagged_port and table != Table.SEGMENT_IN:
             data = data[:12] + data[16:]
         may_flood = untagged_port and table != Table.REVERSE_PATH
-        if await self._network.find(mac, 0 if may_flood else _HOLD_TIME):
+        if await self._network.find(mac, 0 if may_flood else HOLD_TIME):
             if await self._prepare(end[0], mac):
                 self._return(end, data)
         elif may_flood:
@@ -214,12 +216,13 @@ class SlowPath:
     def _return(self, end: End, data: bytes) -> None:
         if self._loop.time() - self._returns_since > 1:
             self._returns, self._returns_since = Counter(), self._loop.time()
-        self._returns[hash((end, data))] += 1
-        if self._returns[hash((end, data))] > _MOST_RETURNS:
+        key = hash((end, data))
+        self._returns[key] = returns = self._returns.get(key, 0) + 1
+        if returns > _MOST_RETURNS:
             self._network.counters["frames_bounced"] += 1
             self._reconciler.audit(end[0])
         else:
-            self._send(end[0], data, (Output(TABLE),), end[1])
+            self._send(end[0], data, _TO_TABLES, end[1])
 
     def _send_out(self, end: End, data: bytes) -> None:
         self._send(end[0], data, (Output(end[1]),), CONTROLLER)

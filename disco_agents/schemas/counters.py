@@ -4,6 +4,7 @@ LINK_BYTES = "bus_bytes/"
 """Followed by `NEIGHBOUR/KIND`."""
 
 COUNTERS = (
+    "addresses_refused",
     "border_overflows",
     "bus_areas_refused",
     "bus_bad_signatures",

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from disco_agents.network import questions
-from disco_agents.openflow import quota, slow_path, switches
+from disco_agents.openflow import holding, quota, switches
 from disco_agents.schemas.paths import MAX_ADDRESSES
 from disco_agents.sim.packets import ARP_REQUEST, BROADCAST, Arp
 from disco_agents.sim.simulation import Simulation
@@ -49,16 +49,25 @@ async def test_a_full_area_refuses_new_hosts_but_lets_its_own_move(monkeypatch):
 
 
 @simulated
-async def test_a_host_keeps_its_latest_addresses():
+async def test_a_full_host_gives_up_only_addresses_that_it_has_stopped_using():
     async with Simulation(two_areas()) as sim:
         host = sim.hosts["hA"]
         claimed = [host.address() + 256 * number for number in range(1, MAX_ADDRESSES + 10)]
-        for ip in claimed:
-            sim.send("hA", host.frame(BROADCAST, Arp(ARP_REQUEST, host.mac_bytes, ip, bytes(6), ip).pack()))
-            await asyncio.sleep(0.005)
-        await sim.converge()
-        known = sim.nodes["b"].network.hosts.get(host.mac).addresses
-        assert {bound.ip for bound in known} == set(map(str, claimed[-MAX_ADDRESSES:]))
+
+        async def known_after(addresses):
+            for ip in addresses:
+                sim.send(
+                    "hA", host.frame(BROADCAST, Arp(ARP_REQUEST, host.mac_bytes, ip, bytes(6), ip).pack())
+                )
+                await asyncio.sleep(0.005)
+            await sim.converge()
+            return {bound.ip for bound in sim.nodes["b"].network.hosts.get(host.mac).addresses}
+
+        known = await known_after(claimed)
+        assert len(known) == MAX_ADDRESSES and str(claimed[-1]) not in known
+        assert counter(sim, "addresses_refused") >= 9
+        await asyncio.sleep(11)
+        assert await known_after(claimed[-MAX_ADDRESSES:]) == set(map(str, claimed[-MAX_ADDRESSES:]))
 
 
 @simulated
@@ -79,11 +88,11 @@ async def test_a_switch_beyond_the_last_label_is_refused_until_one_is_free(monke
     await sim.stop()
 
 
-@pytest.mark.parametrize("limit", ["MOST_HELD", "MOST_HELD_A_PORT"])
+@pytest.mark.parametrize(("limit", "value"), [("MOST_HELD", 40), ("MOST_HELD_A_PORT", 20)])
 @simulated
-async def test_frames_beyond_those_held_are_dropped(monkeypatch, limit):
+async def test_frames_beyond_those_held_are_dropped(monkeypatch, limit, value):
     async with Simulation(two_areas({"a": "root", "b": "root"})) as sim:
-        monkeypatch.setattr(slow_path, limit, 20)
+        monkeypatch.setattr(holding, limit, value)
         burst(sim, "hA", unknown_destinations, 50)
         await sim.converge()
         assert counter(sim, "frames_not_held") == 30
