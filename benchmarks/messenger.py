@@ -6,6 +6,7 @@ publisher confirms and no acknowledgements. The two take turns, so that noise hi
 
 Late joiner: `far` owns the records. A time runs from before `near` connects until it holds them all as
 validated `Host` objects. With aio-pika it asks once, and gets one message for each record, already encoded.
+For scale, a whole node joins too, which also indexes each host by its addresses and tells its agents.
 
 Latency: half of a round trip, with one message under way. The agents publish and handle a validated model.
 The bare clients pass the same model's JSON as bytes, and never parse it.
@@ -33,10 +34,12 @@ from disco_agents import Agent, on_message
 from disco_agents.cli.run import ALLOCATIONS_BETWEEN_COLLECTIONS
 from disco_agents.drivers.rabbitmq import RabbitMQDriver
 from disco_agents.lab.broker import Broker
+from disco_agents.messenger import wire
 from disco_agents.messenger.host import AgentHost
 from disco_agents.messenger.messenger import Messenger
 from disco_agents.messenger.records import Changes
 from disco_agents.network.model import Network
+from disco_agents.node import Node
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.paths import Binding, Host
 
@@ -86,9 +89,13 @@ class Pinger(Agent):
         await self.answered
 
 
+def make_config(url: str, area: str) -> Config:
+    return Config.model_validate({"area": area, "secret": "a benchmark", "messenger": {"url": url}})
+
+
 @asynccontextmanager
-async def node(url: str, area: str, *agents: type[Agent]) -> AsyncIterator[tuple[Messenger, AgentHost]]:
-    config = Config.model_validate({"area": area, "secret": "a benchmark", "messenger": {"url": url}})
+async def agents_of(url: str, area: str, *agents: type[Agent]) -> AsyncIterator[tuple[Messenger, AgentHost]]:
+    config = make_config(url, area)
     messenger = Messenger(config, RabbitMQDriver(config), lambda _: None, Counter())
     host = AgentHost(config, messenger, Network(area, None))
     await messenger.start()
@@ -115,7 +122,7 @@ async def bare_client(
 
 async def serve(url: str, count: int, ready: Callable[[], None]) -> None:
     hosts = {host.mac: host for host in map(make_host, range(count))}
-    encoded = [host.model_dump_json().encode() for host in hosts.values()]
+    encoded = [wire.dump(host) for host in hosts.values()]
 
     async def handle(message: AbstractIncomingMessage) -> None:
         if message.routing_key == "far.ping":
@@ -124,7 +131,7 @@ async def serve(url: str, count: int, ready: Callable[[], None]) -> None:
             for body in encoded:
                 await send("joiner.host", body)
 
-    async with node(url, "far", Echo) as (messenger, _), bare_client(url, "far", handle) as send:
+    async with agents_of(url, "far", Echo) as (messenger, _), bare_client(url, "far", handle) as send:
         messenger.records.own("host", "top").replace(hosts)
         messenger.records.release()
         while not (messenger.driver.connected and messenger.idle):
@@ -140,7 +147,7 @@ def far(url: str, count: int, ready: Callable[[], None]) -> None:
 
 async def join_by_messenger(url: str, count: int) -> float:
     began = time.perf_counter()
-    async with node(url, "joiner", Joiner) as (_, agents):
+    async with agents_of(url, "joiner", Joiner) as (_, agents):
         joiner = cast(Joiner, agents.get("joiner"))
         while len(joiner.hosts) < count:
             await joiner.grown.wait()
@@ -148,6 +155,18 @@ async def join_by_messenger(url: str, count: int) -> float:
         if not all(joiner.hosts.values()):
             raise SystemExit("Some records were not valid.")
         return time.perf_counter() - began
+
+
+async def join_as_whole_node(url: str, count: int) -> float:
+    began = time.perf_counter()
+    whole = Node(make_config(url, "whole"))
+    await whole.start()
+    try:
+        while len(whole.network.hosts) < count:
+            await asyncio.sleep(0.01)
+        return time.perf_counter() - began
+    finally:
+        await whole.stop()
 
 
 async def join_by_aio_pika(url: str, count: int) -> float:
@@ -180,11 +199,12 @@ async def report_joining(url: str, count: int) -> None:
     print(f"  messenger                     {ours:6.2f} s (median of {span}; target under {JOIN_TARGET:g} s)")
     print(f"  aio-pika, a message a record  {bare:6.2f} s")
     print(f"  {bare / ours:.1f} times sooner (target at least {SOONER_TARGET})", flush=True)
+    print(f"  in a whole node's model       {await timed(join_as_whole_node):6.2f} s", flush=True)
 
 
 async def report_latency(url: str, trips: int) -> None:
     host, loop = make_host(0), asyncio.get_running_loop()
-    body, answered = host.model_dump_json().encode(), loop.create_future()
+    body, answered = wire.dump(host), loop.create_future()
 
     async def pong(_: AbstractIncomingMessage) -> None:
         answered.set_result(None)
@@ -196,7 +216,7 @@ async def report_latency(url: str, trips: int) -> None:
         await answered
 
     times: tuple[list[float], list[float]] = [], []
-    async with node(url, "near", Pinger) as (messenger, agents), bare_client(url, "near", pong) as send:
+    async with agents_of(url, "near", Pinger) as (messenger, agents), bare_client(url, "near", pong) as send:
         pinger = cast(Pinger, agents.get("pinger"))
         async with asyncio.timeout(TIMEOUT):
             while not messenger.driver.connected:

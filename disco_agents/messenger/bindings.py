@@ -29,6 +29,7 @@ class Bindings:
         self.agent = agent
         self.worker = worker
         self._event_handlers: list[tuple[tuple[type[Event], ...], Method]] = []
+        self._handlers_by_type: dict[type[Event], list[Method]] = {}
         self._started = asyncio.Event()
         self.routes: list[tuple[Trigger, Method]] = []
         for name, member in members_of(type(agent)).items():
@@ -41,10 +42,12 @@ class Bindings:
         self.worker.spawn(self.worker.run())
 
     def dispatch(self, event: Event) -> None:
-        droppable = not isinstance(event, EventsLost)
-        for index, (classes, method) in enumerate(self._event_handlers):
-            if isinstance(event, classes) and not self.worker.put(
-                (index, event), partial(method, event), droppable
+        if (methods := self._handlers_by_type.get(type(event))) is None:
+            methods = [method for classes, method in self._event_handlers if isinstance(event, classes)]
+            self._handlers_by_type[type(event)] = methods
+        for method in methods:
+            if not self.worker.put(
+                (method, event), partial(method, event), not isinstance(event, EventsLost)
             ):
                 self.dispatch(EventsLost())
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Iterable, Mapping
+from json.encoder import encode_basestring
 
 from pydantic import BaseModel
 from pydantic_core import to_json
@@ -138,13 +139,16 @@ class Stream:
         parts: list[dict[str, list[bytes]]] = [{}]
         size = 0
         for kind, records in kinds.items():
+            entries = None
             for key, value in records:
-                entry = b"%b:%b" % (to_json(key), value or b"null")
-                if size and size + len(entry) > _PART_SIZE:
-                    parts.append({})
-                    size = 0
-                parts[-1].setdefault(kind, []).append(entry)
+                entry = b"%b:%b" % (encode_basestring(key).encode(), value or b"null")
                 size += len(entry)
+                if size > _PART_SIZE and parts[-1]:
+                    parts.append({})
+                    size, entries = len(entry), None
+                if entries is None:
+                    entries = parts[-1][kind] = []
+                entries.append(entry)
         head = {"scope": self.scope, "seq": self.seq, "snapshot": snapshot, "parts": len(parts)}
         return [
             wire.splice(head | {"part": index}, "records", _joined(part)) for index, part in enumerate(parts)

@@ -8,6 +8,7 @@ from pydantic_core import from_json, to_json
 
 from disco_agents.messenger.driver import BusError
 from disco_agents.schemas.bus import Envelope
+from disco_agents.schemas.paths import Record
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -26,7 +27,10 @@ class MalformedError(ValueError):
 
 
 def dump(body: BaseModel) -> bytes:
-    encoded = to_json(body, by_alias=True)
+    # The defaults of our own records are part of the contract. A plug-in's may differ between areas.
+    encoded = body.__pydantic_serializer__.to_json(
+        body, by_alias=True, exclude_defaults=isinstance(body, Record)
+    )
     if len(encoded) > MAX_BODY:
         raise BusError(f"a {type(body).__name__} of {len(encoded)} bytes exceeds {MAX_BODY}. Split it")
     # A value that receivers cannot parse would block the whole stream of records that holds it.

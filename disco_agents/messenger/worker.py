@@ -105,11 +105,11 @@ class Worker:
     ) -> Any:
         """Runs an agent's code. Whatever it raises, but for `expected`, becomes an AgentError."""
         self._active += 1
-        deadline = asyncio.timeout(timeout)
+        deadline = None
         try:
             result = job()
-            if inspect.isawaitable(result):
-                async with deadline:
+            if result is not None and inspect.isawaitable(result):
+                async with asyncio.timeout(timeout) as deadline:
                     return await result
             return result
         except expected:
@@ -118,7 +118,7 @@ class Worker:
             task = asyncio.current_task()
             if isinstance(error, asyncio.CancelledError) and task and task.cancelling():
                 raise
-            self.report(error, f"took longer than {timeout:g} s" if deadline.expired() else None)
+            self.report(error, f"took longer than {timeout:g} s" if deadline and deadline.expired() else None)
             raise AgentError from None
         finally:
             self._active -= 1
