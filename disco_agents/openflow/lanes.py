@@ -156,7 +156,7 @@ class LaneCompiler:
         network, limits = self._network, {}
         if not network.switches[dpid].meters:
             return {}
-        used, capacities = set(), []
+        used, capacities = set[int](), []
         for end in sorted(end for end in network.lanes.reserved if end[0] == dpid):
             if (port := network.ports.get(end)) and port.capacity and len(used) < _PORT_METERS:
                 steps = -(-network.lanes.reserved[end] * _STEPS // port.capacity)
