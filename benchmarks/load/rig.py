@@ -136,7 +136,8 @@ class Rig:
         if parent:
             config["parent"] = parent
         if not rooter:
-            config["openflow"] = {"listen": f"{HOST}:{node.openflow[1]}"}
+            # The meters stay in the path, but must not be what is measured: a port here stands for many.
+            config["openflow"] = {"listen": f"{HOST}:{node.openflow[1]}", "packet_in_rate": 100_000}
         node.config = with_overrides(config, overrides)
         return node
 

@@ -59,7 +59,7 @@ class Floods:
             if self._datapaths.get(dpid) is tally.datapath
         }
         for tally in self._tallies.values():
-            # A meter drops only after it has passed a second's worth, of which one period sees half.
+            # A meter drops only after it has passed a second's worth or more, and one period sees half.
             busy = 2 * tally.frames >= min(self.rate, punts.PROBE_RATE)
             if (busy or tally.dropping) and tally.reading is None:
                 tally.reading = asyncio.create_task(self._read(tally))

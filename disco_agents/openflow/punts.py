@@ -12,6 +12,8 @@ from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow.pipeline import PROBING, UNMARKED, Table, push_tag
 from disco_agents.openflow.rules import CONTROLLER, Cause, Meter, Output, Rule, cookie, match
 
+BURST_TIME = 3
+"""At the usual rate, this lets a host ask for all of a /24 at once."""
 PROBE_RATE = 2000
 """Each of a segment's 13 ports hears all reflections of all echoes, of which each sends up to 10 a second."""
 _FIRST_METER, _SLOTS = 0x2000, 0x800
@@ -34,7 +36,7 @@ def punt_rules(ports: Sequence[Port], rate: int) -> Iterator[Rule]:
             yield observing
         if not rate:
             continue
-        hosts = Meter(_FIRST_METER + 2 * slot, rate, rate, packets=True)
+        hosts = Meter(_FIRST_METER + 2 * slot, rate, BURST_TIME * rate, packets=True)
         if routes_hosts and port.kind is not PortKind.BLOCKED:
             yield replace(last, priority=1, match=match(in_port=number, metadata=(0, PROBING)), meter=hosts)
         if port.kind not in _CABLES:

@@ -58,7 +58,7 @@ class OpenFlowConfig(Section):
     """Where other areas' switches connect, to be adopted if their area has no instance left."""
     tls: OpenFlowTls | None = None
     rule_budget: Annotated[Integer, Field(ge=0)] = 2000
-    packet_in_rate: Annotated[Integer, Field(ge=0, le=1_000_000)] = 500
+    packet_in_rate: Annotated[Integer, Field(ge=0, le=1_000_000)] = 100
     """Frames a second that one port may send to the controller; 0 for no limit."""
 
     @model_validator(mode="after")

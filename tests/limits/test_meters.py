@@ -20,6 +20,7 @@ from tests.limits.support import (
 from tests.sim.support import network, simulated
 
 RATE = 40
+BURST = punts.BURST_TIME * RATE
 
 
 def two_areas(cables="AB BC", rate=RATE, **options):
@@ -42,9 +43,9 @@ async def test_a_flood_is_cut_to_the_rate_and_its_neighbour_is_served(kind, monk
             await asyncio.sleep(1)
             assert await sim.ping(newcomer, "hC")
             await asyncio.sleep(1)
-        assert switch.packet_ins - before < 4 * RATE
+        assert switch.packet_ins - before < BURST + 3 * RATE
         await asyncio.sleep(2)
-        assert counter(sim, "frames_metered") == switch.meter_drops.total() > 800
+        assert counter(sim, "frames_metered") == switch.meter_drops.total() > 700
         assert f"Switch 1 port {sim.hosts['hA'].nic.peer.number} has over 40 " in problems(sim, "a")
         await asyncio.sleep(12)
         assert problems(sim, "a") == ""
@@ -64,13 +65,13 @@ async def test_a_flood_on_a_segment_leaves_its_probes_alone():
 async def test_a_successor_keeps_the_meters_and_counts_only_its_own_drops():
     async with Simulation(with_standby(two_areas())) as sim, losing_nothing(sim, ["hB", "hC"]):
         switch = sim.switches["A"]
-        burst(sim, "hA", scan, RATE + 30)
+        burst(sim, "hA", scan, BURST + 30)
         await sim.converge(quiet=3)
         writes, drops = switch.writes, switch.meter_drops.total()
         await sim.kill_node("a")
         await sim.converge(quiet=3)
         assert (switch.writes, counter(sim, "frames_metered")) == (writes, 0)
-        burst(sim, "hA", scan, RATE + 30)
+        burst(sim, "hA", scan, BURST + 30)
         await asyncio.sleep(3)
         assert counter(sim, "frames_metered") == switch.meter_drops.total() - drops >= 30
 
