@@ -6,9 +6,9 @@ Malformed input raises one of MALFORMED.
 """
 
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import assert_never
+from typing import NamedTuple, TypeVar, assert_never
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
@@ -32,6 +32,8 @@ from disco_agents.openflow.rules import (
     SetField,
     reason_of,
 )
+
+T = TypeVar("T")
 
 MALFORMED = (struct.error, ValueError, OverflowError)
 UNREADABLE = SetField("unreadable", 0)
@@ -72,8 +74,15 @@ _METER_STATS_SIZE = 40
 _PORT = struct.Struct("!I12x16sII16xI4x")
 _PORT_STATS = struct.Struct("!I4x8Q40x")
 _UNSUPPORTED_COUNTER = 2**64 - 1
+_LONGEST_REMEMBERED = 256
 _REMEMBERED = 4096
 """Of each kind of part. An area's switches get much the same rules at much the same time."""
+
+
+def _remembering(read: Callable[[bytes], T]) -> Callable[[bytes], T]:
+    """Audits read the same again and again. Only short input is kept, as its size is the switch's choice."""
+    kept = lru_cache(_REMEMBERED)(read)
+    return lambda data: kept(data) if len(data) <= _LONGEST_REMEMBERED else read(data)
 
 
 def message(kind: int, body: bytes = b"") -> bytes:
@@ -162,12 +171,18 @@ def _pack_match(match: Match) -> bytes:
 
 def _unpack_match(data: bytes, offset: int) -> tuple[Match, int]:
     _, length = _TYPE_AND_LENGTH.unpack_from(data, offset)
-    fields = {}
-    position = offset + 4
-    while position < offset + length:
+    if not 4 <= length <= len(data) - offset:
+        raise ValueError("a match has a wrong length")
+    return _unpack_fields(data[offset + 4 : offset + length]), offset + length + -length % 8
+
+
+@_remembering
+def _unpack_fields(data: bytes) -> Match:
+    fields, position = {}, 0
+    while position < len(data):
         name, value, position = _unpack_field(data, position)
         fields[name] = value
-    return tuple(sorted(fields.items())), offset + length + -length % 8
+    return tuple(sorted(fields.items()))
 
 
 @lru_cache(_REMEMBERED)
@@ -333,29 +348,47 @@ def read_rules(
         if cookie & COOKIE_MASK != COOKIE_MARK:
             continue
         match, end = _unpack_match(entry, _FLOW_STATS.size)
-        actions: list[Action] = [UNREADABLE] if idle or hard else []
-        metadata = goto = meter = None
-        used = []
-        for kind, body in _items(entry[end:]):
-            if kind == ofp.OFPIT_APPLY_ACTIONS:
-                for action, operand in _items(body[4:]):
-                    if action == ofp.OFPAT_GROUP and (number := int.from_bytes(operand)) in GROUP_IDS:
-                        used.append(number)
-                        actions.append(groups.get(number) or UNREADABLE)
-                    else:
-                        actions.append(_unpack_action(action, operand))
-            elif kind == ofp.OFPIT_WRITE_METADATA:
-                metadata = _METADATA.unpack(body)
-            elif kind == ofp.OFPIT_GOTO_TABLE:
-                goto = body[0]
-            elif kind == ofp.OFPIT_METER and (number := int.from_bytes(body)) in METER_IDS:
-                used.append(number)
-                if (meter := meters.get(number)) is None:
-                    actions.append(UNREADABLE)
-            else:
-                actions.append(UNREADABLE)
-        rule = Rule(table, priority, match, cookie, tuple(actions), metadata, goto, meter=meter)
+        actions, group_ids, meter_number, metadata, goto = _unpack_instructions(entry[end:])
+        used, meter = [number for _, number in group_ids] if group_ids else [], None
+        for at, number in group_ids:
+            actions = (*actions[:at], groups.get(number) or UNREADABLE, *actions[at + 1 :])
+        if meter_number:
+            used.append(meter_number)
+            meter = meters.get(meter_number)
+        if idle or hard or (meter_number and meter is None):
+            actions = (UNREADABLE, *actions)
+        rule = Rule(table, priority, match, cookie, actions, metadata, goto, 0, meter)
         yield InstalledRule(rule, packets, octets), used
+
+
+class _Instructions(NamedTuple):
+    actions: tuple[Action, ...]
+    group_ids: tuple[tuple[int, int], ...]
+    """Each with its place among the actions."""
+    meter_id: int
+    metadata: tuple[int, int] | None
+    goto: int | None
+
+
+@_remembering
+def _unpack_instructions(data: bytes) -> _Instructions:
+    actions: list[Action] = []
+    group_ids, meter, metadata, goto = [], 0, None, None
+    for kind, body in _items(data):
+        if kind == ofp.OFPIT_APPLY_ACTIONS:
+            for action, operand in _items(body[4:]):
+                if action == ofp.OFPAT_GROUP and (number := int.from_bytes(operand)) in GROUP_IDS:
+                    group_ids.append((len(actions), number))
+                actions.append(_unpack_action(action, operand))
+        elif kind == ofp.OFPIT_WRITE_METADATA:
+            metadata = _METADATA.unpack(body)
+        elif kind == ofp.OFPIT_GOTO_TABLE:
+            goto = body[0]
+        elif kind == ofp.OFPIT_METER and (number := int.from_bytes(body)) in METER_IDS:
+            meter = number
+        else:
+            actions.append(UNREADABLE)
+    return _Instructions(tuple(actions), tuple(group_ids), meter, metadata, goto)
 
 
 def read_sources(part: bytes) -> Iterator[Source]:
@@ -372,8 +405,12 @@ def read_groups(part: bytes) -> Iterator[tuple[int, Failover | None]]:
     for entry in _records(part, 8):
         kind, number = struct.unpack_from("!2xBxI", entry)
         if number in GROUP_IDS:
-            buckets = tuple(map(_unpack_bucket, _records(entry[8:], _BUCKET.size)))
-            yield number, Failover(buckets) if kind == ofp.OFPGT_FF else None
+            yield number, _unpack_failover(entry[8:]) if kind == ofp.OFPGT_FF else None
+
+
+@_remembering
+def _unpack_failover(buckets: bytes) -> Failover:
+    return Failover(tuple(map(_unpack_bucket, _records(buckets, _BUCKET.size))))
 
 
 def _unpack_bucket(entry: bytes) -> Bucket:

@@ -19,7 +19,7 @@ from disco_agents.openflow.pipeline import Table
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import CONTROLLER, TABLE, Action, Cause, Output
 from disco_agents.routing.interior import End
-from disco_agents.schemas.paths import address_key
+from disco_agents.schemas.paths import Host, address_key
 
 _TO_TABLES = (Output(TABLE),)
 _MOST_STRAYS = 256
@@ -121,7 +121,19 @@ class SlowPath:
                 return False
             self._discovery.host_spoke(end)
             await self._learning.bind(end, frame)
+            if callee := self._callee(frame):
+                self._forwarding.demand(end[0], callee.mac)
+                self._expect_answer(callee, mac)
             return await self._prepare(end[0], mac)
+
+    def _callee(self, frame: Frame) -> Host | None:
+        key = address_key(frame.vlan, frame.wanted_ip) if frame.wanted_ip else frame.destination
+        return self._network.hosts.get(key)
+
+    def _expect_answer(self, callee: Host, caller: str) -> None:
+        """The way back goes in with the way there, so that the answer need not be held too."""
+        if callee.area == self._network.area:
+            self._forwarding.demand(callee.switch, caller)
 
     async def _bind(self, end: End, frame: Frame) -> None:
         if self._learning.refresh(end, frame):
@@ -171,8 +183,11 @@ class SlowPath:
             key = address_key(frame.vlan, frame.wanted_ip)
             host = await self._network.find(key)
             if host and host.mac != frame.source and self._forwarding.reaches(end[0], host.mac):
-                if self._learning.is_at(host.mac, end) or not await self._prepare(end[0], host.mac):
+                if self._learning.is_at(host.mac, end):
                     return  # Behind the same port, it has heard the request itself.
+                self._expect_answer(host, frame.source)
+                if not await self._prepare(end[0], host.mac):
+                    return
                 binding, answerer = host.binding(key), Answerer.CONTROLLER
                 if self._port(end, PortKind.NEW, PortKind.EDGE):  # On a segment, another port may lead there.
                     answerer = self._askers.answerer(frame.source, key, host.mac)
