@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
 from disco_agents.openflow import codec
+from disco_agents.openflow.codec_parts import GROUP_IDS, METER_IDS, meter_id, pack_buckets
 from disco_agents.openflow.datapath import InstalledRule, Refusal
 from disco_agents.openflow.rules import Failover, Meter, Rule, RuleKey
 
@@ -125,7 +126,7 @@ class Programmer:
         for held in made:
             self._doubtful.add(self._id_of(held))
             if isinstance(held, Meter):
-                self._meters[codec.meter_id(held)] = held
+                self._meters[meter_id(held)] = held
         for held, _ in refused:
             if isinstance(held, Failover) and held in self._group_ids:
                 del self._groups[self._group_ids.pop(held)]
@@ -137,22 +138,22 @@ class Programmer:
     def _exists(self, held: Failover | Meter) -> bool:
         if isinstance(held, Failover):
             return held in self._group_ids
-        return self._meters.get(codec.METER_IDS.start + held.id) == held
+        return self._meters.get(METER_IDS.start + held.id) == held
 
     def _make(self, held: Failover | Meter) -> bytes:
         """A group takes its id at once, so that the next one in the same batch cannot."""
         if isinstance(held, Meter):
-            return codec.set_meter(held, exists=codec.meter_id(held) in self._meters)
-        if len(self._groups) >= len(codec.GROUP_IDS):
+            return codec.set_meter(held, exists=meter_id(held) in self._meters)
+        if len(self._groups) >= len(GROUP_IDS):
             raise ValueError("all group ids are in use")
-        position = zlib.crc32(codec.pack_buckets(held))
-        while (number := codec.GROUP_IDS[position % len(codec.GROUP_IDS)]) in self._groups:
+        position = zlib.crc32(pack_buckets(held))
+        while (number := GROUP_IDS[position % len(GROUP_IDS)]) in self._groups:
             position += 1
         self._groups[number], self._group_ids[held] = held, number
         return codec.add_group(number, held)
 
     def _id_of(self, held: Failover | Meter) -> int:
-        return codec.meter_id(held) if isinstance(held, Meter) else self._group_ids[held]
+        return meter_id(held) if isinstance(held, Meter) else self._group_ids[held]
 
     def _note_uses(self, key: RuleKey, used: list[int]) -> None:
         for number in self._uses.pop(key, ()):

@@ -123,7 +123,7 @@ def test_a_broker_without_a_usable_name_costs_no_link(host):
 
 def reported(rule):
     """As an entry of a switch's flow statistics."""
-    rest = codec.add_rule(rule, {})[48:]
+    rest = codec.add_rule(rule)[48:]
     return struct.pack("!HBx8xH10xQ16x", 48 + len(rest), rule.table, rule.priority, rule.cookie) + rest
 
 
