@@ -214,7 +214,7 @@ class RelayTransport(Transport):
             elif (held := self._mesh.get(advert.area)) and advert.epoch < held.epoch:
                 outranked.append(advert.area)
         # Back towards an area whose clock went back: it will jump above this epoch.
-        self._advertise([hop], [self._mesh.current(area) for area in outranked])
+        self._advertise([hop], [self._mesh.current(area) for area in dict.fromkeys(outranked)])
         if news:
             self._advertise([area for area in self._advert.links if area != hop], news)
             self._review.trigger()

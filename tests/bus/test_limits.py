@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from disco_agents.drivers import outbox
-from disco_agents.messenger import mesh, neighbours, requests, stream
+from disco_agents.messenger import mesh, neighbours, requests, stream, wire
 from disco_agents.messenger.driver import BusError
 from disco_agents.messenger.worker import QUEUE_BYTES, Worker
 from tests.bus.rig import Note, Rig, both, cable, envelope, now, until, virtual
@@ -114,6 +114,17 @@ async def test_adverts_are_bounded_in_size(monkeypatch):
     b.driver.send("link.b.z", envelope(kind="topology", to="b", body={"adverts": [advert]}))
     await until(lambda: b.counters["bus_areas_refused"], 0.1)
     assert b.alive("a")
+
+
+@virtual
+async def test_an_old_advert_is_corrected_once_however_often_a_message_holds_it():
+    _, b = await Rig(federated=True).line("a", "b")
+    sent, send = [], b.driver.send
+    b.driver.send = lambda topic, raw: sent.append(wire.decode(raw))
+    advert = {"area": "a", "epoch": "0" * 24, "seq": 1, "links": {}}
+    send("link.b.z", envelope(kind="topology", to="b", body={"adverts": [advert] * 100}))
+    await asyncio.sleep(0.01)
+    assert [len(each.body["adverts"]) for each in sent if each.to == "z"] == [1]
 
 
 @virtual
