@@ -13,7 +13,7 @@ query    A random switch and host give the whole list of switches between them, 
          Dijkstra does. It is read from the routes and next hops that the nodes on the way keep.
 route    What such a route costs to compute from the records, as a mean over all the places that areas know.
          One route serves all 100 switches of an area.
-look-up  What all nodes spend together so that one area knows a host that it was not offered.
+look-up  What all nodes spend together so that one area knows a host that it was not offered, as a mean.
 change   A random link is cut or repaired, a cable between areas as often as an interior link. Counted is
          all that a node does until the network rests: decoding records, distances, summaries and anchors,
          encoding, its route to every place that it knows and its next hops. The figure is that of the
@@ -76,7 +76,7 @@ async def time_queries(rig: Rig, pairs: list[tuple[int, int]], figures: Figures)
     figures.route = (process_time() - began) / routes
 
     with cpu_by_node() as spent:
-        look_ups = sum([await rig.look_up(*pair) for pair in pairs])
+        look_ups = await rig.look_up(pairs)
     figures.look_up = sum(spent.values()) / max(look_ups, 1)
 
     began = process_time()
@@ -101,23 +101,22 @@ async def time_changes(rig: Rig, pairs: list[tuple[int, int]], cuts: int, figure
                 rig.set_link(*link, up)
                 await rig.rest()
             figures.changes.append(max((seconds, node) for node, seconds in spent.items()))
-            for pair in random.sample(pairs, min(_CHECKED_AGAIN, len(pairs))):
-                await rig.look_up(*pair)
+            await rig.look_up(again := random.sample(pairs, min(_CHECKED_AGAIN, len(pairs))))
+            for pair in again:
                 check(rig.graph, rig.path(*pair), *pair, nx.bidirectional_dijkstra(rig.graph, *pair)[0])
             rig.check_first_steps()
 
 
 async def measure(shape: Shape, queries: int, cuts: int) -> Figures:
     figures, rig = Figures(), Rig(shape)
-    gc.disable()  # A full collection would charge one node for the objects of all.
-    try:
-        await rig.start()
-        pairs = [(random.randrange(shape.switches), random.randrange(shape.switches)) for _ in range(queries)]
-        await time_queries(rig, pairs, figures)
-        await time_changes(rig, pairs, cuts, figures)
-        await rig.stop()
-    finally:
-        gc.enable()
+    await rig.start()
+    pairs = [(random.randrange(shape.switches), random.randrange(shape.switches)) for _ in range(queries)]
+    gc.freeze()  # A full collection would charge one node for the objects of all.
+    await time_queries(rig, pairs, figures)
+    gc.freeze()
+    await time_changes(rig, pairs, cuts, figures)
+    gc.unfreeze()
+    await rig.stop()
     matrix = nx.to_scipy_sparse_array(rig.graph, dtype=float)
     began = process_time()
     csgraph.dijkstra(matrix)

@@ -204,22 +204,27 @@ class Rig:
                 hops = paths.interior.hops_towards(goal := goals[0])
                 while at != goal:
                     path.append(at := hops[at].port)
+            if len(path) > len(self.hosts):
+                raise SystemExit(f"The path to switch {target} loops: {path[-20:]}")
             if at != target:
                 path.append(at := route.steps[at].ports[0])
         return path
 
-    async def look_up(self, source: int, target: int) -> int:
+    async def look_up(self, pairs: list[tuple[int, int]]) -> int:
         """Has each area on the way find the host, as its first frame would. Says how many had to ask."""
-        asked = 0
-        while (stuck := self.path(source, target)[-1]) != target:
-            area, mac = self.areas[stuck // AREA_SIZE], self.hosts[target].mac
-            if area.network.hosts.get(mac) or not await asyncio.create_task(
-                area.network.find(mac), context=area.context
-            ):
-                raise SystemExit(f"{area.network.area} has no route to the host on switch {target}")
-            asked += 1
+        asked: set[tuple[int, int]] = set()
+        while stuck := {
+            (end // AREA_SIZE, target) for at, target in pairs if (end := self.path(at, target)[-1]) != target
+        }:
+            if again := stuck & asked:
+                raise SystemExit("Area {} has no route to the host on switch {}".format(*min(again)))
+            asked |= stuck
+            await asyncio.wait([self._find(self.areas[number], target) for number, target in sorted(stuck)])
             await self.rest()
-        return asked
+        return len(asked)
+
+    def _find(self, area: Area, target: int) -> asyncio.Task[Host | None]:
+        return asyncio.create_task(area.network.find(self.hosts[target].mac), context=area.context)
 
     def check_first_steps(self) -> None:
         """Each way on that a switch is given must lie on a shortest path."""

@@ -72,14 +72,14 @@ class Outbound:
 
     def __init__(self, agent: Agent, kind: str) -> None:
         self._agent, self._kind = agent, kind
-        self._values: dict[str, BaseModel] = {}
+        self._values: dict[str, BaseModel | bytes] = {}
         self._copies: dict[str | None, Owned] = {}
         self.refresh()
 
     def keys(self) -> Iterable[str]:
         return list(self._values)
 
-    def put(self, key: str, value: BaseModel) -> None:
+    def put(self, key: str, value: BaseModel | bytes) -> None:
         self._values[key] = value
         for copy in self._copies.values():
             copy.put(key, value)
@@ -123,7 +123,7 @@ class Downward:
         self._values = dict(by_child)
 
 
-def _amend(owned: Owned, old: Mapping[str, BaseModel], new: Mapping[str, BaseModel]) -> None:
+def _amend(owned: Owned, old: Mapping[str, object], new: Mapping[str, BaseModel]) -> None:
     """Encodes only what differs."""
     for key in old:
         if key not in new:

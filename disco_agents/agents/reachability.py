@@ -63,7 +63,7 @@ class _Feed:
             del self.at_anchor[anchor]
             self.survey.measure(anchor)
 
-    def _tell(self, name: str, anchor: Anchor | None) -> None:
+    def _tell(self, name: str, anchor: bytes | None) -> None:
         if anchor:
             self._anchors.put(name, anchor)
         else:

@@ -172,13 +172,14 @@ class Owned:
         self._kind = kind
         self._records = stream.kinds.setdefault(kind, {})
 
-    def put(self, key: str, value: BaseModel) -> None:
+    def put(self, key: str, value: BaseModel | bytes) -> None:
+        """Bytes are JSON that the caller vouches for."""
         self._stream.set(self._kind, key, encode_record(key, value))
 
     def delete(self, key: str) -> None:
         self._stream.set(self._kind, key, None)
 
-    def replace(self, records: Mapping[str, BaseModel]) -> None:
+    def replace(self, records: Mapping[str, BaseModel | bytes]) -> None:
         """Makes `records` the only ones of this kind. If one of them is refused, nothing changes."""
         encoded = {key: encode_record(key, value) for key, value in records.items()}
         for key in [key for key in self._records if key not in encoded]:
@@ -190,8 +191,8 @@ class Owned:
         return list(self._records)
 
 
-def encode_record(key: object, value: BaseModel) -> bytes:
+def encode_record(key: object, value: BaseModel | bytes) -> bytes:
     # Caught here, where the caller sees it: later it would spoil the batch of every kind in the scope.
     if not isinstance(key, str) or len(key) > _LONGEST_KEY or not key.isprintable():
         raise BusError(f"a record's key must be printable text of at most {_LONGEST_KEY} characters")
-    return wire.dump(value)
+    return value if isinstance(value, bytes) else wire.dump(value)

@@ -10,7 +10,7 @@ from disco_agents.network.ports import Port, PortKind, Switch, stub_border
 from disco_agents.routing.distances import DistanceTable, min_plus
 from disco_agents.routing.interior import End, FloodTree, Interior, Link
 from disco_agents.routing.metric import AVOID, border_weight, extent_of, link_weight, tie_breaks, widest
-from disco_agents.routing.overlay import Atlas, Overlay, Part, anchors_of, pack
+from disco_agents.routing.overlay import Atlas, Overlay, Part, anchor_of, pack
 from disco_agents.routing.routes import Borders, Exit, Route, Router
 from disco_agents.schemas.paths import Anchor, Host, Outline, Summary
 
@@ -145,14 +145,13 @@ class Paths:
         in_our_stub = host.segment == stub_border(self._own.area) and host.switch in self.interior.index
         if (self.is_on_our_switch(host) or in_our_stub) and among(self._own):
             distances = self._borders.from_switch[self.interior.index[host.switch]]
-            return anchors_of(
-                self._borders.names, distances[None], [None if in_our_stub else self.part(host)]
-            )[0]
+            return anchor_of(self._borders.names, distances, None if in_our_stub else self.part(host))
         reports = [each for origin, each in self.places.reports.get(host.anchor, {}).items() if among(origin)]
         if len(reports) < 2:
             return reports[0] if reports else None
         farthest_first = sorted((item for each in reports for item in each.distances.items()), reverse=True)
-        return Anchor(distances=dict(farthest_first), part=max(each.part or "" for each in reports) or None)
+        part = max(each.part or "" for each in reports) or None
+        return Anchor.model_construct(distances=dict(farthest_first), part=part)  # It may exceed a record.
 
     def children(self) -> list[Origin]:
         return sorted(origin for origin in self.summaries if origin.inside and origin != self._own)

@@ -8,20 +8,22 @@ import numpy as np
 from disco_agents.network.origin import Origin
 from disco_agents.network.paths import Paths
 from disco_agents.network.places import Cluster, Table
-from disco_agents.routing.distances import Matrix, min_plus, row_bytes
-from disco_agents.routing.overlay import Overlay, anchors_of
-from disco_agents.schemas.paths import Anchor, Host
+from disco_agents.routing.distances import Indices, Matrix, min_plus, row_bytes
+from disco_agents.routing.overlay import Overlay, encode_anchors
+from disco_agents.schemas.paths import Host
 
 
 class _Measured(NamedTuple):
-    """All that a cluster's anchors were computed from."""
+    """The wanted rows of a table, as they were last told."""
 
     table: Table
+    rows: Indices
     through: Matrix
+    distances: Matrix
 
 
 class Survey:
-    """Calls `tell` for each anchor that changes. A `reader` of None is the parent, or the peers.
+    """Calls `tell` with the JSON of each anchor that changes. A `reader` of None is the parent, or the peers.
 
     `wanted` has the hosts at each place. Its owner calls `measure` for a place that it adds or removes.
     """
@@ -31,7 +33,7 @@ class Survey:
         paths: Paths,
         reader: Origin | None,
         wanted: Mapping[str, Mapping[str, Host]],
-        tell: Callable[[str, Anchor | None], None],
+        tell: Callable[[str, bytes | None], None],
     ) -> None:
         self._paths, self._reader, self._wanted, self._tell = paths, reader, wanted, tell
         self._among: Callable[[Origin], bool] = reader.__ne__ if reader else lambda origin: origin.inside
@@ -43,13 +45,12 @@ class Survey:
         self._version = -1
 
     def measure(self, name: str) -> None:
+        if cluster := self._paths.places.cluster_of.get(name):
+            self._measured.pop(cluster, None)
         hosts = self._wanted.get(name)
         if anchor := self._paths.anchor(next(iter(hosts.values())), self._among) if hosts else None:
             overlay = self._paths.overlay(self._reader)
             self._report(overlay, [name], overlay.reach(anchor.distances)[None], [anchor.part])
-            # Should the cluster's last inputs return, this anchor would no longer be their result.
-            if (cluster := self._paths.places.cluster_of.get(name)) and overlay is not self._overlay:
-                self._measured.pop(cluster, None)
         else:
             self._told.pop(name, None)
             self._tell(name, None)
@@ -71,10 +72,8 @@ class Survey:
                 ours[name] = host
             else:
                 self.measure(name)
-        for cluster in places.clusters:
-            for name in (
-                () if self._among(cluster.origin) else filter(self._wanted.__contains__, cluster.anchors)
-            ):
+        for cluster in [cluster for cluster in places.clusters if not self._among(cluster.origin)]:
+            for name in filter(self._wanted.__contains__, cluster.anchors):
                 self.measure(name)
         if ours:
             overlay = paths.overlay(self._reader)
@@ -90,17 +89,25 @@ class Survey:
         self._overlay, self._version = overlay, places.version
         self._adopt_borders(overlay)
         before, self._measured = self._measured, {}
-        for cluster in places.clusters:
-            if not self._among(cluster.origin) or self._wanted.keys().isdisjoint(cluster.anchors.keys()):
-                continue
-            table, old = cluster.table, before.get(cluster)
-            through = old.through if old and same_overlay else overlay.through(cluster.borders)
-            self._measured[cluster] = _Measured(table, through)
-            if old and old.table is table and (same_overlay or np.array_equal(old.through, through)):
-                continue
-            rows = [row for row, name in enumerate(table.names) if name in self._wanted]
-            names, parts = [table.names[row] for row in rows], [table.parts[row] for row in rows]
-            self._report(overlay, names, min_plus(table.distances[rows], through), parts)
+        for cluster in [cluster for cluster in places.clusters if self._among(cluster.origin)]:
+            old = before.get(cluster)
+            old = old if old and old.table is cluster.table else None
+            unchanged = old and (same_overlay or not len(old.rows))
+            self._measured[cluster] = (
+                old if old and unchanged else self._measure_cluster(overlay, cluster, old)
+            )
+
+    def _measure_cluster(self, overlay: Overlay, cluster: Cluster, old: _Measured | None) -> _Measured:
+        table, through = cluster.table, overlay.through(cluster.borders)
+        if old and np.array_equal(old.through, through):
+            return old
+        rows = old.rows if old else np.flatnonzero(list(map(self._wanted.__contains__, table.names)))
+        distances = min_plus(table.distances[rows], through)
+        differs = (distances != old.distances).any(axis=1) if old else slice(None)
+        if changed := rows[differs].tolist():
+            names, parts = [table.names[row] for row in changed], [table.parts[row] for row in changed]
+            self._report(overlay, names, distances[differs], parts)
+        return _Measured(table, rows, through, distances)
 
     def _adopt_borders(self, overlay: Overlay) -> None:
         if overlay.borders != self._borders:
@@ -112,7 +119,7 @@ class Survey:
         self._adopt_borders(overlay)
         told, results = self._told, list(zip(row_bytes(distances), parts, strict=True))
         if rows := [row for row, name in enumerate(names) if told.get(name) != results[row]]:
-            anchors = anchors_of(overlay.borders, distances[rows], [parts[row] for row in rows])
+            anchors = encode_anchors(overlay.borders, distances[rows], [parts[row] for row in rows])
             for row, anchor in zip(rows, anchors, strict=True):
                 told[names[row]] = results[row]
                 self._tell(names[row], anchor)

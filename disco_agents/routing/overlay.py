@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
+from pydantic_core import to_json
 
-from disco_agents.routing.distances import DistanceTable, Edges, Matrix
+from disco_agents.routing.distances import DistanceTable, Edges, Matrix, row_bytes
 from disco_agents.routing.metric import LONGEST, Extent, extent_of
 from disco_agents.schemas.paths import Anchor, Summary
 
@@ -15,14 +17,27 @@ def pack(matrix: Matrix) -> tuple[int, ...]:
     return tuple(np.where(triangle < LONGEST, triangle, 0).astype(np.int64).tolist())
 
 
-def anchors_of(borders: Sequence[str], distances: Matrix, parts: Iterable[str | None]) -> list[Anchor]:
-    """One for each row."""
-    reached = distances < LONGEST
-    rows = np.where(reached, distances, -1).astype(np.int64).tolist()
-    named = [dict(zip(borders, row, strict=True)) for row in rows]
-    for row, column in np.argwhere(~reached).tolist():
-        del named[row][borders[column]]
-    return [Anchor(distances=each, part=part) for each, part in zip(named, parts, strict=True)]
+def anchor_of(borders: Sequence[str], distances: Matrix, part: str | None) -> Anchor:
+    pairs = zip(borders, distances.tolist(), strict=True)
+    return Anchor(distances={border: int(far) for border, far in pairs if far < LONGEST}, part=part)
+
+
+def encode_anchors(borders: Sequence[str], distances: Matrix, parts: Iterable[str | None]) -> list[bytes]:
+    """The JSON of `anchor_of` for each row. After a cut, a rooter spent most of its time on these models."""
+    forms: dict[tuple[bytes, str | None], bytes] = {}
+    encoded, reached = [], distances < LONGEST
+    rows = np.where(reached, distances, 0).astype(np.int64).tolist()
+    for row, mask, part in zip(rows, row_bytes(reached), parts, strict=True):
+        if not (form := forms.get((mask, part))):
+            fields = b",".join(_literal(border) + b":%d" for border in compress(borders, mask))
+            rest = b"" if part is None else b',"part":' + _literal(part)
+            form = forms[mask, part] = b'{"distances":{%b}%b}' % (fields, rest)
+        encoded.append(form % tuple(compress(row, mask)))
+    return encoded
+
+
+def _literal(text: str) -> bytes:
+    return to_json(text).replace(b"%", b"%%")
 
 
 class Part:

@@ -13,6 +13,7 @@ from disco_agents.routing.interior import End, FloodTree, Interior
 from disco_agents.routing.metric import all_crossings, relative
 
 _MOST_KEPT_STEPS = 1 << 14
+_HERE, _NOWHERE = 2**32 - 2, 2**32 - 1
 
 
 class Exit(NamedTuple):
@@ -31,24 +32,52 @@ class Step(NamedTuple):
     switches: tuple[int, ...] = ()
 
 
+class _StepsByCode(dict[bytes, Step | None]):
+    """A code is 32-bit words: the crossings, a switch's position, and a bit for each of the best exits.
+
+    With such bits, the position is that of a border switch itself. Without, it is that of the place's home,
+    or _HERE. Any other is _NOWHERE. Few codes differ, so each is read once.
+    """
+
+    def __init__(self, switches: Sequence[int], ends: Sequence[End]) -> None:
+        self._switches, self._ends = switches, ends
+        self.words = 2 + (len(ends) + 31) // 32
+
+    def __missing__(self, code: bytes) -> Step | None:
+        if len(self) >= _MOST_KEPT_STEPS:
+            self.clear()
+        crossings, position, *words = memoryview(code).cast("I")
+        switch = self._switches[position] if position < _HERE else None
+        best = [end for way, end in enumerate(self._ends) if words[way >> 5] >> (way & 31) & 1]
+        if ports := tuple(port for owner, port in best if owner == switch):
+            step = Step(crossings, ports)
+        elif best:
+            step = Step(crossings, switches=tuple(owner for owner, _ in best))
+        else:
+            step = None if position == _NOWHERE else Step(0, switches=() if switch is None else (switch,))
+        self[code] = step
+        return step
+
+
 class Steps(Mapping[int, Step]):
-    """By switch, for those that have a path. A sixth of the size of a dict, and quicker to make."""
+    """By switch, for those that have a path. A quarter of the size of a dict, and made without a loop."""
 
-    __slots__ = ("_index", "_steps")
+    __slots__ = ("_by_code", "_codes", "_index", "_size")
 
-    def __init__(self, index: Mapping[int, int], steps: Sequence[Step | None]) -> None:
-        self._index, self._steps = index, steps
+    def __init__(self, index: Mapping[int, int], codes: bytes, by_code: _StepsByCode) -> None:
+        self._index, self._codes, self._by_code, self._size = index, codes, by_code, 4 * by_code.words
 
     def __getitem__(self, switch: int) -> Step:
-        if (step := self._steps[self._index[switch]]) is None:
+        start = self._index[switch] * self._size
+        if (step := self._by_code[self._codes[start : start + self._size]]) is None:
             raise KeyError(switch)
         return step
 
     def __iter__(self) -> Iterator[int]:
-        return compress(self._index, self._steps)
+        return filter(self.__contains__, self._index)
 
     def __len__(self) -> int:
-        return len(self._steps) - self._steps.count(None)
+        return sum(1 for _ in self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,23 +110,6 @@ class Borders:
             self.between[border] = np.minimum(self.between[border], weight + self.from_switch[switch])
 
 
-class _StepsByCode(dict[bytes, Step | None]):
-    """A code is a switch's crossings, its first exit counted from 1, and a bit for each of its best exits."""
-
-    def __init__(self, ends: Sequence[End]) -> None:
-        self._ends = ends
-
-    def __missing__(self, code: bytes) -> Step | None:
-        if len(self) >= _MOST_KEPT_STEPS:
-            self.clear()
-        crossings, first_exit, *words = memoryview(code).cast("I")
-        best = [end for way, end in enumerate(self._ends) if words[way >> 5] >> (way & 31) & 1]
-        ports = tuple(port for owner, port in best if first_exit and owner == self._ends[first_exit - 1][0])
-        others = () if ports else tuple(owner for owner, _ in best)
-        step = self[code] = Step(crossings, ports, others) if best else None
-        return step
-
-
 class Router:
     """Exact routes: the area's own distances joined with those through the rest of the network.
 
@@ -108,14 +120,14 @@ class Router:
         self._interior, self._borders, self._tree = interior, borders, tree
         self._ends = [way.end for way in borders.exits]
         self._by_exit = np.ascontiguousarray(borders.by_exit.T)
-        self._first_exit = np.zeros(len(interior.switches), np.uint32)
+        self._positions = np.full(len(interior.switches), _NOWHERE, np.uint32)
+        self._positions[borders.switch_of] = borders.switch_of
         self._exits_of_part: dict[int, list[int]] = {}
         for way, (switch, _) in enumerate(self._ends):
-            self._first_exit[interior.index[switch]] = self._first_exit[interior.index[switch]] or way + 1
             if switch in tree.part:
                 self._exits_of_part.setdefault(tree.part[switch], []).append(way)
         self._table = DistanceTable()
-        self._steps = _StepsByCode(self._ends)
+        self._steps = _StepsByCode(interior.switches, self._ends)
         self._known: WeakValueDictionary[tuple[bytes, int | None], Route] = WeakValueDictionary()
 
     @property
@@ -152,33 +164,27 @@ class Router:
         return [routes[key] for key in keys]
 
     def _compute(self, beyond: Matrix, homes: Sequence[int | None]) -> list[Route]:
-        borders, interior, switches = self._borders, self._interior, self._interior.switches
+        """Either all places have a home, or none has."""
+        borders, interior = self._borders, self._interior
         by_exit = self._by_exit[:, None] + beyond.T[:, :, None]  # By exit, place and switch.
         total = by_exit.min(axis=0, initial=np.inf)
-        choices = self._choose(by_exit, total)
-        all_steps = []
-        for place, home in enumerate(homes):
-            chosen = choices[place * len(switches) : (place + 1) * len(switches)]
-            if home is not None:
-                inside, homewards = interior.distances[interior.index[home]], Step(0, switches=(home,))
-                for position in np.flatnonzero((inside <= total[place]) & (inside < np.inf)).tolist():
-                    chosen[position] = homewards
-                chosen[interior.index[home]] = Step(0)
-                np.minimum(total[place], inside, out=total[place])
-            all_steps.append(Steps(interior.index, chosen))
+        codes = np.zeros((self._steps.words, *total.shape), np.uint32)
+        codes[0], codes[1] = all_crossings(total), np.where(total < np.inf, self._positions, _NOWHERE)
+        for way, is_best in enumerate(by_exit == np.where(total < np.inf, total, -1)):
+            codes[2 + (way >> 5)] |= is_best * np.uint32(1 << (way & 31))
+        if positions := [interior.index[home] for home in homes if home is not None]:
+            inside = interior.distances[positions]
+            stays = (inside <= total) & (inside < np.inf)
+            codes *= ~stays
+            np.copyto(codes[1], np.array(positions, np.uint32)[:, None], where=stays)
+            codes[1, range(len(homes)), positions] = _HERE
+            total = np.minimum(total, inside)
+        by_place = row_bytes(codes.transpose(1, 2, 0).reshape(len(homes), -1))
+        steps = [Steps(interior.index, place, self._steps) for place in by_place]
         nearest = (beyond < np.inf) & (borders.weight_of + total[:, borders.switch_of] == beyond)
         entrances = self._entrances(np.where(nearest, np.inf, borders.weight_of + beyond), homes)
         representatives = (frozenset(compress(self._ends, row)) for row in nearest.tolist())
-        return list(map(Route, all_steps, entrances, representatives))
-
-    def _choose(self, by_exit: Matrix, best: Matrix) -> list[Step | None]:
-        """The step of each place and switch. Few differ, so each is built once and then found by its code."""
-        codes = np.zeros((2 + (len(by_exit) + 31) // 32, *best.shape), np.uint32)
-        codes[0], codes[1] = all_crossings(best), self._first_exit
-        is_best = by_exit == np.where(best < np.inf, best, -1)
-        for way, bits in enumerate(is_best):
-            codes[2 + (way >> 5)] |= bits * np.uint32(1 << (way & 31))
-        return list(map(self._steps.__getitem__, row_bytes(codes.reshape(len(codes), -1).T)))
+        return list(map(Route, steps, entrances, representatives))
 
     def _entrances(self, distances: Matrix, homes: Sequence[int | None]) -> list[frozenset[End]]:
         # A frame that can enter each part by one port only, and its own part by none, cannot circle,

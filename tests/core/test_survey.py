@@ -1,16 +1,16 @@
-"""What a rooter keeps up to date in batches equals what a new one computes place by place."""
+"""What a rooter keeps up to date in batches equals, byte for byte, what a new one computes singly."""
 
 import random
 
-import numpy as np
 import pytest
 
 from benchmarks.paths import measure
 from benchmarks.paths_rig import Shape
+from disco_agents.messenger import wire
 from disco_agents.network.origin import Origin
 from disco_agents.network.paths import Paths
 from disco_agents.network.survey import Survey
-from disco_agents.routing.overlay import anchors_of
+from disco_agents.routing.overlay import anchor_of
 from disco_agents.schemas.paths import Anchor, Host, Summary
 from disco_agents.sim.clock import run
 
@@ -20,7 +20,7 @@ HOSTS = [Host(mac="02:00:00:00:00:01", area=area, switch=n, port=1) for area in 
 
 
 def some_borders(rng):
-    return rng.choice(["pq", "pqs", "qst"])
+    return rng.choice(["p%", 'p%"', '%"é'])
 
 
 def change(rng, paths):
@@ -30,7 +30,7 @@ def change(rng, paths):
         distances = tuple(rng.choices([0, 2, 9], k=len(borders) * (len(borders) - 1) // 2))
         summary = Summary(areas=(origin.area,), borders=dict.fromkeys(borders, ("z",)), distances=distances)
         return paths.set_summary(origin, summary if rng.random() < 0.9 else None)
-    anchor = Anchor(distances={name: rng.choice([1, 5]) for name in borders}, part=rng.choice([None, "b/1"]))
+    anchor = Anchor(distances={name: rng.choice([1, 5]) for name in borders}, part=rng.choice([None, "b/%d"]))
     name = rng.choice(HOSTS).anchor
     paths.set_anchor(origin, name, anchor if rng.random() < 0.3 else None)
     return name
@@ -42,7 +42,7 @@ def from_scratch(paths, reader, wanted):
         fresh.set_summary(origin, summary)
     overlay, among = fresh.overlay(reader), reader.__ne__ if reader else lambda origin: origin.inside
     return {
-        name: anchors_of(overlay.borders, np.array([overlay.reach(anchor.distances)]), [anchor.part])[0]
+        name: wire.dump(anchor_of(overlay.borders, overlay.reach(anchor.distances), anchor.part))
         for name, hosts in wanted.items()
         if (anchor := paths.anchor(hosts[""], among))
     }
