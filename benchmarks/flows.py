@@ -7,6 +7,8 @@ In one set-up a host that no controller has seen sends a datagram to a known hos
 one back. It is complete when the switches' rules carry both directions without the controller. This is run
 with the ARP exchange that starts a real host's conversation, and without it, which spares the peers a flood.
 
+The peers work for each switch on the path, about four here; --same-switch shows their best case.
+
 The rate is taken with 64 set-ups under way, and the times both then and with one at a time. The generator's
 ceiling is the set-ups for each second of its own CPU time in that run. Between areas, two nodes share the
 same tree and a RabbitMQ, and the known host is in the other area.
@@ -18,6 +20,7 @@ Faucet has one VLAN and no stack, logs only warnings, has no limit on hosts, and
 import argparse
 import asyncio
 import gc
+import operator
 import os
 import random
 import statistics
@@ -31,7 +34,7 @@ from pathlib import Path
 import yaml
 
 from benchmarks.faucet_peer import faucet_environment, faucet_programs
-from benchmarks.load import Controller, Fabric, Host, Rig
+from benchmarks.load import Controller, Fabric, Host, Node, Rig
 from benchmarks.load.conversations import Conversations
 from disco_agents.lab.broker import free_port
 
@@ -43,8 +46,10 @@ SECOND_AREA = {2, 5, 6, 7, 14, 15, 16}
 TARGETS = {"learning switch": 1.5, "Faucet": 5.0}
 LEARNING_SWITCH = Path(__file__).with_name("learning_switch.py")
 _NO_LIMIT = 1_000_000
+_START_UP = 8.0  # By then a node has imported what it had put off.
 
-Starter = Callable[[Rig, str], list[Controller]]
+Pairing = Callable[[int, int], bool]
+"""Whether a new host on one switch may call a host on another."""
 
 
 @dataclass
@@ -69,9 +74,8 @@ def parent_of(dpid: int) -> int:
     return (dpid + 1) // 3
 
 
-def start_disco(areas: int, rig: Rig, name: str) -> list[Controller]:
-    alone = {"messenger": {"driver": "memory", "url": None}} if areas == 1 else {}
-    nodes = [rig.add_node(f"{name}-{area}", **alone) for area in range(areas)]  # type: ignore[arg-type]
+def start_disco(rig: Rig, name: str, areas: int = 1) -> list[Controller]:
+    nodes = [rig.add_node(f"{name}-{area}") for area in range(areas)]
     for node in nodes:
         node.start()
     return list(nodes)
@@ -106,7 +110,7 @@ def start_faucet(rig: Rig, name: str) -> list[Controller]:
     return [controller]
 
 
-async def prepare(fabric: Fabric, rig: Rig, controllers: list[Controller]) -> list[Host]:
+async def prepare(fabric: Fabric, controllers: list[Controller]) -> list[Host]:
     """Returns the known hosts, once they can all talk and the controllers have nothing left to do."""
     for dpid in SWITCHES:
         fabric.add_switch(dpid, controllers[-(dpid in SECOND_AREA)].openflow)
@@ -123,30 +127,32 @@ async def prepare(fabric: Fabric, rig: Rig, controllers: list[Controller]) -> li
     for half in (0, 1):  # A caller is not called at the same time.
         pairs = zip(known[half::2], known[1 - half :: 2], strict=True)
         await Conversations(fabric, arp=True).run(pairs, AT_ONCE)
-    for node in rig.nodes.values():
-        if node in controllers:
-            await node.show("status")
+    for node in controllers:
+        if isinstance(node, Node):
+            await asyncio.sleep(_START_UP - (await node.show("status"))["uptime"])
     await fabric.quiet(0.2)
     return known
 
 
-def new_hosts(fabric: Fabric, known: list[Host], across: bool, seconds: float) -> Iterator[tuple[Host, Host]]:
-    def side(host: Host) -> int:
-        return host.port.switch.dpid in SECOND_AREA if across else host.port.switch.dpid
+def in_other_areas(one: int, other: int) -> bool:
+    return (one in SECOND_AREA) != (other in SECOND_AREA)
 
+
+def new_hosts(
+    fabric: Fabric, known: list[Host], pairing: Pairing, seconds: float
+) -> Iterator[tuple[Host, Host]]:
     choose, end = random.Random(1).choice, time.monotonic() + seconds
     while time.monotonic() < end:
         beside, callee = choose(known), choose(known)
-        if side(beside) != side(callee):
+        if beside is not callee and pairing(beside.port.switch.dpid, callee.port.switch.dpid):
             yield fabric.add_host(beside.port), callee
 
 
-async def measure(rig: Rig, start: Starter, arp: bool, seconds: float) -> Result:
-    controllers = start(rig, f"run{len(list(rig.directory.iterdir()))}")
+async def measure(controllers: list[Controller], pairing: Pairing, arp: bool, seconds: float) -> Result:
+    """Ends the controllers."""
     try:
         async with Fabric() as fabric:
-            known = await prepare(fabric, rig, controllers)
-            pairs = partial(new_hosts, fabric, known, len(controllers) > 1)
+            pairs = partial(new_hosts, fabric, await prepare(fabric, controllers), pairing)
             alone, loaded = Conversations(fabric, arp), Conversations(fabric, arp)
             gc.disable()  # The generator's pauses must not count as a controller's.
             await alone.run(pairs(seconds / 3), 1)
@@ -169,28 +175,40 @@ async def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seconds", type=float, default=2.5, help="of full load on each controller")
     parser.add_argument("--quick", action="store_true", help="disco in one area, and no peers")
+    parser.add_argument("--same-switch", action="store_true", help="both hosts on one switch, in one area")
     options = parser.parse_args()
-    starters: dict[str, Starter] = {"disco": partial(start_disco, 1)}
+    starters: dict[str, Callable[[Rig, str], list[Controller]]] = {"disco": start_disco}
     if not options.quick:
-        starters |= {
-            "learning switch": partial(start_learning_switch, sys.executable),
-            "learning switch, os-ken 3": partial(start_learning_switch, faucet_programs() / "python"),
-            "Faucet": start_faucet,
-            "disco, between areas": partial(start_disco, 2),
+        starters["learning switch"] = partial(start_learning_switch, sys.executable)
+        starters["learning switch, os-ken 3"] = partial(start_learning_switch, faucet_programs() / "python")
+        starters["Faucet"] = start_faucet
+    pairing = operator.eq if options.same_switch else operator.ne
+    async with Rig(broker=False) as rig:
+        # All start at once, while the broker boots. They are idle until switches connect.
+        waiting = {
+            (name, arp): start(rig, f"run{number}{arp:d}")
+            for number, (name, start) in enumerate(starters.items())
+            for arp in (True, False)
         }
-    async with Rig(broker=not options.quick) as rig:
-        for arp in (True, False):
-            print(f"{'With' if arp else 'Without'} ARP".ljust(28), end="")
-            print(f"set-ups  {AT_ONCE} at once, ms       alone, ms  CPU ms  generator retries")
-            print(" " * 28 + "a second  median    p99   median    p99    each    ceiling")
-            rates = {}
-            for name, start in starters.items():
-                result = await measure(rig, start, arp, options.seconds)
-                rates[name] = result.rate
-                print(f"  {name:26}{result}", flush=True)
-            for peer, target in TARGETS.items():
-                if best := max((rate for name, rate in rates.items() if name.startswith(peer)), default=0):
-                    print(f"  disco / {peer}: {rates['disco'] / best:.1f} (target: at least {target:g})")
+        async with Rig(broker=not (options.quick or options.same_switch)) as areas:
+            for arp in (True, False):
+                print(f"{'With' if arp else 'Without'} ARP".ljust(28), end="")
+                print(f"set-ups  {AT_ONCE} at once, ms       alone, ms  CPU ms  generator retries")
+                print(" " * 27 + "a second   median    p99   median    p99    each    ceiling")
+                rates = {}
+                for name in starters:
+                    result = await measure(waiting[name, arp], pairing, arp, options.seconds)
+                    rates[name] = result.rate
+                    print(f"  {name:26}{result}", flush=True)
+                if areas.broker:
+                    nodes = start_disco(areas, f"pair{arp:d}", areas=2)
+                    result = await measure(nodes, in_other_areas, arp, options.seconds)
+                    print(f"  {'disco, between areas':26}{result}")
+                for peer, target in TARGETS.items():
+                    if best := max(
+                        (rate for name, rate in rates.items() if name.startswith(peer)), default=0
+                    ):
+                        print(f"  disco / {peer}: {rates['disco'] / best:.1f} (target: at least {target:g})")
     print(f"load average {os.getloadavg()[0]:.1f}")
 
 
