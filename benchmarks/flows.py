@@ -13,7 +13,8 @@ The rate is taken with 64 set-ups under way, and the times both then and with on
 ceiling is the set-ups for each second of its own CPU time in that run. Between areas, two nodes share the
 same tree and a RabbitMQ, and the known host is in the other area.
 
-disco has its default settings. The learning switch runs on both os-ken versions, and the faster one counts.
+disco has its default settings, but for a packet-in rate so high that its meters drop nothing. The learning
+switch runs on both os-ken versions, and the faster one counts.
 Faucet has one VLAN and no stack, logs only warnings, has no limit on hosts, and ignores no packet-in.
 """
 

@@ -118,8 +118,8 @@ class Reachability(Agent):
             self._questions.delete(key)
 
         # A child hears of rivals to its own claims without asking: that is how it learns of a move.
-        concerned = [origin for origin in (*askers, *hosts.origins(key)) if origin.inside]
-        concerned += self._offered_to if key in self._offered else ()
+        concerned = dict.fromkeys(origin for origin in (*askers, *hosts.origins(key)) if origin.inside)
+        concerned |= dict.fromkeys(self._offered_to if key in self._offered else ())
         for child in concerned:
             if child != self.network.own and child not in self._children:
                 self._children[child] = _Feed(

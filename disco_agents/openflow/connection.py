@@ -112,8 +112,9 @@ class Connection:
         if reason:
             log.warning("Switch %#x at %s %s; dropping the connection", self.id, self.address, reason)
             self._counters["switches_dropped"] += 1
-        for work in filter(None, (self._greeting, self._timer)):
-            work.cancel()
+        if self._greeting and self._timer:
+            self._greeting.cancel()
+            self._timer.cancel()
         for request in list(self._requests.values()):
             request.error = reason or "is not connected"
             self._finish(request)

@@ -11,13 +11,13 @@ from disco_agents.routing.interior import End
 
 log = logging.getLogger(__name__)
 
-HOLD_TIME = 1.0
 MOST_HELD = 4096
 MOST_HELD_A_PORT = 256
 CROWDED_SHARE = 8
 """What one port may hold once half of the room is taken."""
-TURNS = 8
+TURNS = 16
 """The new hosts and addresses of one port that one pass of the reconciler writes."""
+_TURN_TIME = 3.0  # As long as a host goes on asking for an address.
 
 
 @dataclass(slots=True)
@@ -54,7 +54,7 @@ class Holding:
         """For costly work in one of the port's tasks. False for a frame that has waited too long."""
         began = self._loop.time()
         async with self._shares[end].turns:
-            if not (in_time := self._loop.time() - began <= HOLD_TIME):
+            if not (in_time := self._loop.time() - began <= _TURN_TIME):
                 self._counters["frames_not_held"] += 1
             yield in_time
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 
 from disco_agents.network.model import Network
-from disco_agents.network.ports import Port, PortKind
+from disco_agents.network.ports import Port, PortId, PortKind
 from disco_agents.openflow import frames, probes, stubs
 from disco_agents.openflow.askers import Answerer, Askers
 from disco_agents.openflow.bridge_teaching import BridgeTeaching
@@ -13,8 +13,8 @@ from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.discovery import Discovery
 from disco_agents.openflow.forwarding import Forwarding
 from disco_agents.openflow.frames import Frame
-from disco_agents.openflow.holding import HOLD_TIME, Holding
-from disco_agents.openflow.learning import Learning
+from disco_agents.openflow.holding import Holding
+from disco_agents.openflow.learning import Learning, port_of
 from disco_agents.openflow.pipeline import Table
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import CONTROLLER, TABLE, Action, Cause, Output
@@ -23,6 +23,7 @@ from disco_agents.schemas.paths import Host, address_key
 
 _TO_TABLES = (Output(TABLE),)
 _MOST_STRAYS = 256
+_HOLD_TIME = 1.0
 _LINK_CHECK_TIME = 0.004
 _ANNOUNCEMENT_TIME = 0.1
 _MOVE_PROOF_TIME = 0.3
@@ -69,7 +70,7 @@ class SlowPath:
     async def _serve(self, end: End, cause: Cause, table: int, frame: Frame, data: bytes) -> None:
         if cause is Cause.OBSERVE:
             await self._bind(end, frame)
-        elif not (self._serves(end) or await self._network.until(lambda: self._serves(end), HOLD_TIME)):
+        elif not (self._serves(end) or await self._network.until(lambda: self._serves(end), _HOLD_TIME)):
             return
         elif cause is Cause.RESOLVE:
             await self._resolve(end, frame, data)
@@ -88,10 +89,10 @@ class SlowPath:
     async def _prepare(self, dpid: int, mac: str) -> bool:
         """Waits until this switch, and the area behind it, has rules for a host."""
         self._forwarding.demand(dpid, mac)
-        if not await self._network.until(lambda: self._forwarding.reaches(dpid, mac), HOLD_TIME):
+        if not await self._network.until(lambda: self._forwarding.reaches(dpid, mac), _HOLD_TIME):
             self._network.counters["frames_without_route"] += 1
             return False
-        await self._reconciler.settled(HOLD_TIME)
+        await self._reconciler.settled(_HOLD_TIME)
         return True
 
     async def _admit(self, end: End, frame: Frame) -> bool:
@@ -115,9 +116,12 @@ class SlowPath:
         if await network.find(mac) or not self._learning.has_hosts(end):
             self._discovery.check(end)
             await asyncio.sleep(_LINK_CHECK_TIME)
+        before = self._place(mac)
         async with self._holding.turn(end) as in_time:
             port = self._port(end, PortKind.NEW, PortKind.EDGE)
-            if not (in_time and port and self._learning.learn(port, mac, frame)):
+            # A frame that waited must not take its sender back from where it has spoken since.
+            current = in_time and port and self._place(mac) in (before, None, port.id)
+            if not (port and current and self._learning.learn(port, mac, frame)):
                 return False
             self._discovery.host_spoke(end)
             await self._learning.bind(end, frame)
@@ -125,6 +129,10 @@ class SlowPath:
                 self._forwarding.demand(end[0], callee.mac)
                 self._expect_answer(callee, mac)
             return await self._prepare(end[0], mac)
+
+    def _place(self, mac: str) -> PortId | None:
+        host = self._network.hosts.get(mac)
+        return port_of(host) if host else None
 
     def _callee(self, frame: Frame) -> Host | None:
         key = address_key(frame.vlan, frame.wanted_ip) if frame.wanted_ip else frame.destination
@@ -141,14 +149,14 @@ class SlowPath:
                 if in_time:
                     await self._learning.bind(end, frame)
                     await asyncio.sleep(0)  # Its rules are compiled.
-                    await self._reconciler.settled(HOLD_TIME)
+                    await self._reconciler.settled(_HOLD_TIME)
 
     async def _place_on_segment(self, end: End, frame: Frame) -> bool:
         """The sender lives on the segment, or else another port on it has passed the frame on."""
         mac = frame.source
         # No port passes our questions on, so a host that answers one is here.
         answers = frame.destination == probes.port_address(self._network.ports[end].id).hex(":")
-        patience = HOLD_TIME / 2 if self._network.ports[end].stub else _ANNOUNCEMENT_TIME
+        patience = _HOLD_TIME / 2 if self._network.ports[end].stub else _ANNOUNCEMENT_TIME
         host = await self._network.find(mac, 0 if answers else patience)
         port = self._port(end, PortKind.SEGMENT)
         if port and port.peers and answers:
@@ -159,7 +167,7 @@ class SlowPath:
         if host is None:
             # All ports hear a broadcast, so the first claims its sender. Unicast may have come here alone.
             later = not port.stub and port.peers[0] < port.id
-            if frame.multicast and later and await self._network.find(mac, HOLD_TIME / 2):
+            if frame.multicast and later and await self._network.find(mac, _HOLD_TIME / 2):
                 return True
             return self._network.ports.get(end) == port and self._learning.learn(port, mac)
         if not route or end not in route.representatives:
@@ -169,7 +177,7 @@ class SlowPath:
         now, strays = self._loop.time(), self._strays.setdefault(end, {})
         if len(strays) > _MOST_STRAYS:
             strays.clear()
-        if now - strays.get(mac, -HOLD_TIME * 10) >= HOLD_TIME * 10:
+        if now - strays.get(mac, -_HOLD_TIME * 10) >= _HOLD_TIME * 10:
             strays[mac] = now
             self._learning.enquire(port.id, mac, host.addresses)
         return now - strays[mac] >= _MOVE_PROOF_TIME and self._learning.learn(port, mac)
@@ -205,7 +213,7 @@ class SlowPath:
 
     async def _flood(self, end: End, frame: Frame, data: bytes) -> None:
         if self._port(end, PortKind.NEW):
-            await self._network.until(lambda: not self._port(end, PortKind.NEW), HOLD_TIME)
+            await self._network.until(lambda: not self._port(end, PortKind.NEW), _HOLD_TIME)
             await self._prepare(end[0], frame.source)
         route = self._forwarding.route(frame.source)
         if self._port(end, PortKind.EDGE) or (
@@ -220,7 +228,7 @@ class SlowPath:
         if untagged_port and table != Table.SEGMENT_IN:
             data = data[:12] + data[16:]
         may_flood = untagged_port and table != Table.REVERSE_PATH
-        if await self._network.find(mac, 0 if may_flood else HOLD_TIME):
+        if await self._network.find(mac, 0 if may_flood else _HOLD_TIME):
             if await self._prepare(end[0], mac):
                 self._return(end, data)
         elif may_flood:

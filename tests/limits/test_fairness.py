@@ -32,6 +32,16 @@ async def test_a_new_host_is_learned_ahead_of_another_ports_backlog():
 
 
 @simulated
+async def test_a_frame_that_waited_its_turn_does_not_undo_a_move():
+    async with Simulation(one_area()) as sim:
+        burst(sim, "hA", spray, 200)
+        await asyncio.sleep(0.002)
+        burst(sim, "hB", spray, 1, first=199)
+        await sim.converge()
+        assert sim.nodes["a"].network.hosts.get(made_up(199).hex(":")).switch == sim.switches["B"].dpid
+
+
+@simulated
 async def test_a_port_that_fills_the_area_does_not_shut_out_the_others(monkeypatch):
     monkeypatch.setattr(quota, "MOST_HOSTS", 100)
     async with Simulation(one_area()) as sim:
