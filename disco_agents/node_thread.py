@@ -22,7 +22,10 @@ log = logging.getLogger(__name__)
 STOP_TIMEOUT = 1.2
 _ELECTION_TIMEOUT = 1.0
 _POLLS_FOR_FORWARDING = 8
+_MANY_SWITCHES = 32
+_POLLS_FOR_CALM, _CALM_POLLS = 150, 10
 _WARM_UP_TIME = 5.0
+_SWITCHES_OF_A_LARGE_GRAPH = 140
 _LARGE_GRAPHS = "scipy.sparse.csgraph"
 
 
@@ -88,6 +91,7 @@ class NodeThread:
                 if instance.node.switches is None or instance.node.network.hosts:
                     break
                 await asyncio.sleep(0.1)
+            await _until_calm(instance)
             server = await asyncio.to_thread(importlib.import_module, "disco_agents.api.server")
             reloader = Reloader(os.environ.get("DISCO_CONFIG", ""), instance)
             api = reloader.api = server.ApiServer(instance.node, reloader.reload)
@@ -101,6 +105,26 @@ class NodeThread:
             cleanup.push_async_callback(api.stop)
             log.info("Area %s is running; its API and page are at %s", self._config.area, api.url)
             self._ask_for_reload = lambda: asyncio.run_coroutine_threadsafe(reloader.attempt(), loop)
-            # So that the first large graph does not stall the loop, yet start-up does not pay for it.
-            loop.call_later(_WARM_UP_TIME, lambda: loop.run_in_executor(None, __import__, _LARGE_GRAPHS))
+            cleanup.callback(loop.create_task(_warm_up(instance)).cancel)
             await instance.wait()
+
+
+async def _until_calm(instance: "Instance") -> None:
+    """While a thread imports, each system call of the loop waits for it. A large area's start makes many."""
+    calm = 0
+    for _ in range(_POLLS_FOR_CALM):
+        if instance.connections <= _MANY_SWITCHES or calm == _CALM_POLLS:
+            return
+        await asyncio.sleep(0.1)
+        calm = calm + 1 if instance.idle else 0
+
+
+async def _warm_up(instance: "Instance") -> None:
+    """So that the first large graph does not stall the loop. A child's only one is its own area."""
+    await asyncio.sleep(_WARM_UP_TIME)
+    while instance.config.parent and instance.config.openflow:
+        if instance.connections >= _SWITCHES_OF_A_LARGE_GRAPH:
+            break
+        await asyncio.sleep(_WARM_UP_TIME)
+    await _until_calm(instance)
+    await asyncio.to_thread(importlib.import_module, _LARGE_GRAPHS)

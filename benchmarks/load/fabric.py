@@ -67,8 +67,11 @@ class Fabric:
     def add_switch(self, dpid: int, *controllers: Address) -> Switch:
         """It dials each controller from the next `await` on, and again after a failure."""
         switch = self.switches[dpid] = Switch(self, dpid)
-        self._dialers += [asyncio.create_task(self._dial(switch, address)) for address in controllers]
+        self.dial(switch, *controllers)
         return switch
+
+    def dial(self, switch: Switch, *controllers: Address) -> None:
+        self._dialers += [asyncio.create_task(self._dial(switch, address)) for address in controllers]
 
     def add_cable(self, one: int, other: int) -> tuple[Port, Port]:
         near, far = self.switches[one].add_port(), self.switches[other].add_port()
@@ -104,7 +107,9 @@ class Fabric:
         """A host's frame. It becomes a packet-in if the rules say so."""
         self.carry(port.switch, port.number, self._receive(port, frame))
 
-    async def introduce(self, hosts: Iterable[Host], timeout: float = 60, window: int = 64) -> None:
+    async def introduce(
+        self, hosts: Iterable[Host], timeout: float = 60, window: int = 64, pause: float = 0.01
+    ) -> None:
         """Each host sends datagrams to itself, which flood nothing, until its switch stops punting them."""
         waiting, speaking = list(hosts)[::-1], dict[Host, float]()
         async with asyncio.timeout(timeout):
@@ -116,7 +121,7 @@ class Fabric:
                     if time.monotonic() - last > 0.5:
                         speaking[host] = time.monotonic()
                         self.inject(host.port, host.datagram(host))
-                await asyncio.sleep(0.01)
+                await asyncio.sleep(pause)
 
     def _known(self, host: Host) -> bool:
         outputs: list[Output] = []

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from disco_agents.network import thresholds
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port
-from disco_agents.network.quality import ThresholdCleared, ThresholdRaised
+from disco_agents.network.quality import PortQuality, ThresholdCleared, ThresholdRaised
 from disco_agents.routing.interior import End
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.thresholds import WEAK_PREFIX, Threshold
@@ -33,6 +33,8 @@ class _Alarm:
     raised: bool = False
     rounds: int = 0
     """How many in a row have spoken for the other state."""
+    judged: PortQuality | None = None
+    """In a large area a port is not measured in every round, and no measurement may count twice."""
 
     def flips(self, value: float) -> bool:
         if self.raised:
@@ -67,8 +69,9 @@ class Alarms:
                 key = end, threshold.name
                 alarm = self._alarms[key] = before.pop(key, _Alarm(threshold))
                 alarm.threshold = threshold
-                value = getattr(network.quality.of(end), threshold.metric)
-                if value is not None and alarm.flips(value):
+                figures, judged = network.quality.of(end), alarm.judged
+                value, alarm.judged = getattr(figures, threshold.metric), figures
+                if value is not None and figures is not judged and alarm.flips(value):
                     self._tell(alarm.raised, threshold.name, end, value)
         for (end, name), gone in before.items():
             if gone.raised:

@@ -29,12 +29,11 @@ async def measure_transit(network: Network) -> Transit | None:
     """Lets other work in between borders, as a large area takes long. None if the topology changes."""
     ports, links = network.ports, network.paths.interior.links
     ends: dict[str, list[End]] = {}
-    for end, port in ports.items():
-        if border := port.border:
-            ends.setdefault(border, []).append(end)
+    for way in network.paths.borders.exits:
+        ends.setdefault(way.border, []).append(way.end)
     borders = sorted(ends)
     outwards = {
-        end: _link(network, end, 0.5 if port.border else 1.0) for end, port in ports.items() if port.peers
+        end: _link(network, end, 0.5 if port.is_border else 1.0) for end, port in ports.items() if port.peers
     }
     inwards = {end: _link(network, end, 0.5, inwards=True) for border in borders for end in ends[border]}
     columns = []

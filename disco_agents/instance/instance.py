@@ -72,6 +72,10 @@ class Instance:
         return self._reign is not None and not self._reign.ended.done()
 
     @property
+    def connections(self) -> int:
+        return len(self._links)
+
+    @property
     def idle(self) -> bool:
         if self._reign:
             return self.leads and self._reign.idle and self.node.idle

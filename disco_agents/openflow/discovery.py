@@ -2,22 +2,24 @@
 
 import asyncio
 import random
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
+from math import inf
 from urllib.parse import urlsplit
 from zlib import crc32
 
 from disco_agents.messenger import mlldp
 from disco_agents.network.events import Event, NeighbourDown, NeighbourUp
 from disco_agents.network.model import Network
-from disco_agents.network.ports import Port, PortId, PortKind, Switch
+from disco_agents.network.ports import PortId, PortKind, Switch
 from disco_agents.openflow import probes, stubs
 from disco_agents.openflow.datapath import Datapath
-from disco_agents.openflow.flaps import Flaps
+from disco_agents.openflow.pace import Pace
 from disco_agents.openflow.port_watch import PortWatch, Verdict
 from disco_agents.openflow.rules import CONTROLLER, Output
+from disco_agents.openflow.survey import Survey
 from disco_agents.routing.interior import End
 from disco_agents.schemas.config import Config, PortConfig
 
@@ -25,9 +27,9 @@ _ECHO_PERIOD = 0.5
 _RETRY_PERIOD = 0.1
 _PROBE_PERIOD = 2.0
 _BORDER_PERIOD = 0.2  # Other areas count on this one: it tells them that we are alive.
-_PORTS_AT_FULL_RATE = 100  # Larger areas stretch the periods, so that the idle load stays flat.
+_YOUTH = 20.0  # For so long after a switch has come, its area may be starting and its controller busy.
 _MISMATCH_MEMORY = 10.0
-_UNATTENDED = "unattended"
+_GOLDEN_RATIO = 0.618034
 
 
 class Discovery:
@@ -36,17 +38,19 @@ class Discovery:
         self._loop = asyncio.get_running_loop()
         self._secret = config.secret.get_secret_value().encode()
         self._broker = _broker_of(config)
-        self._settings = {(entry.switch, entry.port): entry for entry in config.ports}
         self._nonces = (number.to_bytes(mlldp.NONCE_SIZE) for number in count(random.getrandbits(31) << 32))
-        self._switches: dict[int, Switch] = {}
-        self._speeds: dict[End, int] = {}
         self.watches: dict[End, PortWatch] = {}
+        self._survey = Survey(network, self.watches)
+        self._survey.settings = {(entry.switch, entry.port): entry for entry in config.ports}
         self._timers: dict[End, asyncio.Handle] = {}
-        self._publishing: asyncio.Handle | None = None
+        """A watch has none until its probes start."""
         self._mismatched_at: dict[End, float] = {}
-        self._flaps = Flaps()
         self._absent: set[str] = set()
         network.listen(self._note)
+
+    @property
+    def pace(self) -> Pace:
+        return Pace.of(len(self.watches))
 
     def _note(self, event: Event) -> None:
         if isinstance(event, NeighbourDown):
@@ -55,57 +59,83 @@ class Discovery:
             self._absent.discard(event.area)
 
     def stop(self) -> None:
-        for timer in (*self._timers.values(), self._publishing):
-            if timer:
-                timer.cancel()
+        for timer in self._timers.values():
+            timer.cancel()
+        self._survey.stop()
 
     def set_costs(self, dpid: int, costs: Mapping[int, int]) -> None:
         """For an adopted switch, by port. Our own configuration wins."""
         for port, cost in costs.items():
-            self._settings.setdefault((dpid, port), PortConfig(switch=dpid, port=port, cost=cost))
+            self._survey.settings.setdefault((dpid, port), PortConfig(switch=dpid, port=port, cost=cost))
+        self._survey.changed(*((dpid, port) for port in costs))
 
     def configure(self, config: Config) -> None:
         """A link's other end learns of a new cost from the next probe, which goes out at once."""
-        before, self._settings = self._settings, {(entry.switch, entry.port): entry for entry in config.ports}
+        before, after = self._survey.settings, {(entry.switch, entry.port): entry for entry in config.ports}
+        self._survey.settings = after
         for end, watch in self.watches.items():
-            if before.get(end) != self._settings.get(end):
+            if before.get(end) != after.get(end):
                 self._send_probes(watch)
-        self._changed()
+                self._survey.changed(end)
 
     def labels(self) -> dict[int, int]:
-        return {dpid: switch.label for dpid, switch in self._switches.items()}
+        return {dpid: switch.label for dpid, switch in self._survey.switches.items()}
 
     def switch_up(self, dpid: int, switch: Switch, inherited: Mapping[int, PortKind]) -> None:
-        self._switches[dpid] = switch
-        known = {port for owner, port in self.watches if owner == dpid}
-        for number in sorted(known | self._datapaths[dpid].ports.keys()):
-            self.port_changed(dpid, number, inherited.get(number))
-        self.publish()
+        """`publish` puts it into the model, and `start_probing` begins to classify its new ports."""
+        known = dpid in self._survey.switches
+        before = {port for owner, port in self.watches if owner == dpid} if known else set()
+        self._survey.switches[dpid] = switch
+        self._survey.expect_links()
+        self._survey.changed()
+        for number in sorted(before | self._datapaths[dpid].ports.keys()):
+            self._take_port((dpid, number), inherited.get(number))
+
+    def publish(self) -> None:
+        self._survey.publish()
+
+    def start_probing(self, switches: Collection[int]) -> None:
+        self._survey.expect_links()
+        for end, watch in self.watches.items():
+            if end[0] in switches and end not in self._timers:
+                self._start(watch, self.pace.patience)
 
     def switch_away(self, dpid: int) -> None:
         """Its ports stay as they are: a switch forwards without its controller."""
-        self._switches[dpid] = replace(self._switches[dpid], connected=False)
-        self._changed()
+        self._survey.switches[dpid] = replace(self._survey.switches[dpid], connected=False)
+        self._survey.changed()
+        self.start_probing([dpid])
 
     def switch_gone(self, dpid: int) -> None:
-        del self._switches[dpid]
+        del self._survey.switches[dpid]
         for end in [end for end in self.watches if end[0] == dpid]:
             self._unwatch(end)
-        self.publish()
+        self._survey.publish()
 
-    def port_changed(self, dpid: int, number: int, inherited: PortKind | None = None) -> None:
-        end, info = (dpid, number), self._datapaths[dpid].ports.get(number)
+    def port_changed(self, dpid: int, number: int) -> None:
+        if watch := self._take_port((dpid, number), None):
+            self._start(watch, 1)
+
+    def _take_port(self, end: End, inherited: PortKind | None) -> PortWatch | None:
+        """Returns its watch, if that is new."""
+        info, known = self._datapaths[end[0]].ports.get(end[1]), self.watches.get(end)
+        self._survey.changed(end)
         if info and info.up:
-            self._speeds[end] = info.speed
-            if end not in self.watches:
-                port = PortId(self._config.area, *end)
-                self.watches[end] = PortWatch(port, self._loop.time(), inherited, self._free_seat(port))
-                self._timers[end] = self._loop.call_soon(self._tick, self.watches[end], 0.0)
-        elif end in self.watches:
-            if self.watches[end].peers:
-                self._flaps.fell(end)
+            port = PortId(self._config.area, *end)
+            watch = self.watches[end] = known or PortWatch(
+                port, self._loop.time(), inherited, self._free_seat(port)
+            )
+            watch.speed = info.speed
+            return None if known else watch
+        if known:
+            if known.peers:
+                self._survey.flaps.fell(end)
             self._unwatch(end)
-        self._changed()
+        return None
+
+    def _start(self, watch: PortWatch, patience: float) -> None:
+        watch.start(self._loop.time(), patience)
+        self._timers[watch.id.end] = self._loop.call_soon(self._tick, watch, -inf)
 
     def _free_seat(self, port: PortId) -> int | None:
         if self._config.forwarding != "host":
@@ -116,9 +146,12 @@ class Discovery:
 
     def check(self, end: End) -> None:
         """Probes a port now, because a frame suggests that it may be a link after all."""
-        if (watch := self.watches.get(end)) and watch.may_answer(self._loop.time()):
-            self._send_probes(watch)
-            self._send_echo(watch)
+        if watch := self.watches.get(end):
+            watch.doubted = self.pace.large
+            self._warn_of_link(watch)
+            if watch.may_answer(self._loop.time()):
+                self._send_probes(watch)
+                self._send_echo(watch)
 
     def host_spoke(self, end: End) -> None:
         if watch := self.watches.get(end):
@@ -129,6 +162,8 @@ class Discovery:
             return
         if frame.startswith(probes.REFLECTED_ADDRESS):
             watch.reflected(frame[6:12], probes.echo_nonce(frame), self._loop.time())
+            if watch.peers:
+                return
         elif not frame.startswith(probes.ECHO_ADDRESS):
             self._hear(watch, frame)
         self._review(watch)
@@ -137,13 +172,13 @@ class Discovery:
     def idle(self) -> bool:
         now = self._loop.time()
         unsettled = (
-            watch.classifying(now) if not watch.peers else self._flaps.holds(end)
+            watch.classifying(now) if not watch.peers else self._survey.flaps.holds(end)
             for end, watch in self.watches.items()
         )
-        return not (self._publishing or any(unsettled) or any(map(self._is_news, self.watches.values())))
+        return len(self._timers) == len(self.watches) and not any(unsettled) and self._survey.idle
 
     def problems(self) -> list[str]:
-        return [*self._flaps.problems(), *stubs.problems(self.watches.values())] + [
+        return [*self._survey.flaps.problems(), *stubs.problems(self.watches.values())] + [
             f"Switch {switch} port {port} hears probes with another signature. "
             "If a neighbour is cabled there, give both nodes the same `secret`."
             for (switch, port), heard in self._mismatched_at.items()
@@ -161,34 +196,63 @@ class Discovery:
         verdict = watch.hear(probe)
         if verdict in (Verdict.REPLAYED, Verdict.UNCONFIRMED):
             self._network.counters[f"probes_{verdict.name.lower()}"] += 1
-        if verdict in (Verdict.UNCONFIRMED, Verdict.NEW) and watch.may_answer(self._loop.time()):
+        now = self._loop.time()
+        twin = probe.bridged and verdict is Verdict.UNCONFIRMED and watch.seems_cabled(now)
+        if verdict in (Verdict.UNCONFIRMED, Verdict.NEW) and not twin and watch.may_answer(now):
             self._send_probes(watch, probe)
         if verdict is Verdict.NEW:
-            self._changed()
+            self._survey.changed(watch.id.end)
+            if watch.faces_other_area and self.pace.large and watch.id.end in self._timers:
+                self._timers[
+                    watch.id.end
+                ].cancel()  # Its next tick may be further off than the border's period.
+                self._timers[watch.id.end] = self._loop.call_later(_BORDER_PERIOD, self._tick, watch, now)
 
     def _unwatch(self, end: End) -> None:
-        del self.watches[end], self._speeds[end]
-        self._timers.pop(end).cancel()
+        del self.watches[end]
+        self._survey.changed(end)
         self._mismatched_at.pop(end, None)
+        if timer := self._timers.pop(end, None):
+            timer.cancel()
 
     def _tick(self, watch: PortWatch, probed_at: float) -> None:
-        now, stretch = self._loop.time(), max(1.0, len(self.watches) / _PORTS_AT_FULL_RATE)
-        delay = _ECHO_PERIOD * stretch
+        now, pace = self._loop.time(), self.pace
+        delay: float | None = None
         if watch.id.switch in self._datapaths:
+            age, border = now - watch.started, watch.faces_other_area
             eager = watch.classifying(now) and not watch.peers
-            period = _BORDER_PERIOD if watch.faces_other_area else _PROBE_PERIOD * stretch
-            delay = min(delay, period)
-            if eager or (watch.overdue and (watch.peers or watch.inherited)):
-                delay = _RETRY_PERIOD
+            hurried = eager or watch.missing
+            if hurried:
+                delay = _RETRY_PERIOD * (watch.patience if age < _YOUTH else 1)
+            period = _PROBE_PERIOD * pace.stretch
+            if border:
+                delay, period = min(delay or inf, _BORDER_PERIOD), _BORDER_PERIOD
+            elif not watch.peers:  # The far switch may have had no rules yet when the first probes went out.
+                period = min(period, max(_PROBE_PERIOD, age / 2))
             unvouched = watch.linked and not watch.peers
             if eager or unvouched or now - probed_at >= period - _RETRY_PERIOD / 2:
-                watch.period_passed(excused=bool(watch.stub and watch.stub.area in self._absent))
+                excused = bool(watch.stub and watch.stub.area in self._absent)
+                watch.period_passed(pace.patience, excused)
                 probed_at = now
                 self._send_probes(watch)
-            if watch.kind(now) is not PortKind.EDGE:
+            rested = now - watch.echoed_at >= _BORDER_PERIOD * (pace.patience - 1)
+            if (hurried or rested or not border) and watch.kind(now) is not PortKind.EDGE:
                 self._send_echo(watch)
         self._review(watch)
-        self._timers[watch.id.end] = self._loop.call_later(delay, self._tick, watch, probed_at)
+        if delay is None and pace.large:
+            timer = self._loop.call_later(_ECHO_PERIOD, self._verify, watch, probed_at)
+        else:
+            timer = self._loop.call_later(delay or _ECHO_PERIOD, self._tick, watch, probed_at)
+        self._timers[watch.id.end] = timer
+
+    def _verify(self, watch: PortWatch, probed_at: float) -> None:
+        """A large area's next tick is far off. A switch's ports take it together, which is much cheaper."""
+        period, now = _ECHO_PERIOD * self.pace.stretch, self._loop.time()
+        wait = (watch.id.switch % 1024 * _GOLDEN_RATIO * period - now) % period
+        urgent = watch.missing or watch.faces_other_area or watch.classifying(now)
+        self._timers[watch.id.end] = self._loop.call_later(
+            0 if urgent else wait, self._tick, watch, probed_at
+        )
 
     def _send(self, watch: PortWatch, frame: bytes) -> None:
         if datapath := self._datapaths.get(watch.id.switch):
@@ -202,15 +266,16 @@ class Discovery:
         self._send(watch, probes.echo(watch.address, nonce))
         if len(watch.peers) != peers:
             if not watch.peers:
-                self._flaps.fell(watch.id.end)
-            self._changed()
+                self._survey.flaps.fell(watch.id.end)
+            self._survey.changed(watch.id.end)
 
     def _send_probes(self, watch: PortWatch, answering: mlldp.Probe | None = None) -> None:
         """LLDP goes first, so that a cable is never taken for a bridge."""
         heard = [answering, *watch.peers.values()] if answering else watch.peers.values()
         echoes = tuple(dict.fromkeys(probe.nonce for probe in heard))
-        settings = self._settings.get(watch.id.end)
-        stub, plain_only = watch.stub, watch.direct and not answering
+        settings = self._survey.settings.get(watch.id.end)
+        stub = watch.stub
+        plain_only = watch.seems_cabled(self._loop.time()) if answering else watch.direct
         if stub and self._loop.time() - watch.bridged_at >= _PROBE_PERIOD:
             watch.bridged_at, plain_only = self._loop.time(), False
         for bridged in (False,) if plain_only or watch.seat is not None else (False, True):
@@ -223,60 +288,17 @@ class Discovery:
             )
             self._send(watch, mlldp.encode(probe, watch.address, self._config.instance, self._secret))
 
-    def _is_news(self, watch: PortWatch) -> bool:
-        known = self._network.ports.get(watch.id.end)
-        avoided = watch.id.end in self._network.avoided.get(_UNATTENDED, ())
-        return known is None or known.kind is not self._kind(watch) or avoided != watch.unattended
-
     def _review(self, watch: PortWatch) -> None:
-        if self._is_news(watch):
-            self._changed()
+        if self._survey.is_news(watch):
+            self._survey.changed(watch.id.end)
+            self._warn_of_link(watch)
 
-    def _kind(self, watch: PortWatch) -> PortKind:
-        kind = watch.kind(self._loop.time())
-        if watch.peers and self._flaps.holds(watch.id.end):
-            return PortKind.BLOCKED
-        if kind is PortKind.INTERIOR:
-            other = self.watches.get(next(iter(watch.peers)).end)
-            if not (other and other.direct and watch.id in other.peers) or self._flaps.holds(other.id.end):
-                return PortKind.BLOCKED
-        return kind
-
-    def _describe(self, watch: PortWatch) -> Port:
-        kind, settings = self._kind(watch), self._settings.get(watch.id.end)
-        costs = [settings and settings.cost, *(probe.cost for probe in watch.peers.values() if watch.direct)]
-        port = Port(
-            watch.id,
-            kind,
-            () if kind is PortKind.BLOCKED else tuple(sorted(watch.peers)),
-            cost=max((cost for cost in costs if cost), default=1),
-            capacity=(settings and settings.capacity) or self._speeds[watch.id.end],
-        )
-        return stubs.mark(port, watch)
-
-    def _changed(self) -> None:
-        self._publishing = self._publishing or self._loop.call_soon(self.publish)
-
-    def publish(self) -> None:
-        """Brings the model up to date now, rather than on the loop's next turn."""
-        if self._publishing:
-            self._publishing.cancel()
-        self._publishing, network = None, self._network
-        ports = {end: self._describe(self.watches[end]) for end in sorted(self.watches)}
-        if _interior(ports) != _interior(network.ports):
-            for dpid, switch in self._switches.items():
-                self._switches[dpid] = replace(switch, outdated=not switch.connected)
-        brokers = {
-            peer.area: probe.broker for watch in self.watches.values() for peer, probe in watch.peers.items()
-        }
-        if (self._switches, ports, brokers) != (network.switches, network.ports, network.brokers):
-            network.brokers = brokers
-            network.set_topology(dict(self._switches), ports)
-        network.avoid(_UNATTENDED, {end for end, watch in self.watches.items() if watch.unattended})
-
-
-def _interior(ports: Mapping[End, Port]) -> list[Port]:
-    return [port for port in ports.values() if port.kind is PortKind.INTERIOR]
+    def _warn_of_link(self, watch: PortWatch) -> None:
+        """A frame waits to learn whether its port has hosts, and cannot wait for the next batch."""
+        if watch.doubted and watch.linked:
+            watch.doubted = False
+            self._survey.changed(watch.id.end)
+            self._survey.publish()
 
 
 def _broker_of(config: Config) -> tuple[str, int] | None:

@@ -157,6 +157,7 @@ class Forwarding:
 
     def _take_topology(self) -> None:
         switches, protection = self._network.switches, self.protection
+        protection.prime()
         self._sections = {
             dpid: self._sections.get(dpid) or Sections(self._reconciler, dpid) for dpid in switches
         }

@@ -94,6 +94,8 @@ class HostedSwitches:
         log.info("Switch %d connected from %s", dpid, datapath.address)
         self.datapaths[dpid] = datapath
         self.discovery.switch_up(dpid, Switch(label=0, failover=False, meters=False), {})
+        self.discovery.publish()
+        self.discovery.start_probing([dpid])
         due = asyncio.Event()
         self._readers[dpid] = asyncio.create_task(self._read(datapath, due)), due
         if self._settling is None:

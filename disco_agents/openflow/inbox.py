@@ -10,6 +10,8 @@ from contextlib import suppress
 log = logging.getLogger(__name__)
 
 BATCH = 128
+BATCH_A_SOURCE = 4
+"""On top. A turn of the loop must take in the answers to all the probes that one turn can send."""
 SOURCE_SHARE = 512
 CROWDED = 2048
 CROWDED_SHARE = 8
@@ -67,7 +69,8 @@ class Inbox:
         with self._lock:
             if self._loop is None:
                 return
-            batch = [self._events.popleft() for _ in range(min(BATCH, len(self._events)))]
+            size = min(BATCH + BATCH_A_SOURCE * len(self._waiting), len(self._events))
+            batch = [self._events.popleft() for _ in range(size)]
             for source, _ in batch:
                 if source is not None:
                     self._waiting[source] -= 1

@@ -14,7 +14,8 @@ from disco_agents.openflow.rules import Rule, RuleKey
 log = logging.getLogger(__name__)
 
 AUDIT_INTERVAL = 10.0
-AUDIT_SECONDS_PER_RULE = 0.005
+AUDIT_SECONDS_PER_RULE = 0.004
+"""Of the whole area, so that audits cost a node the same at any size."""
 AUDIT_DELAY = 0.05
 """A wipe is announced rule by rule; one reading should serve the whole burst."""
 FIRST_RETRY = 0.25
@@ -23,7 +24,12 @@ LAST_RETRY = 8.0
 
 class Keeper:
     def __init__(
-        self, dpid: int, counters: Counter[str], changed: Callable[[], None], wake: Callable[[], None]
+        self,
+        dpid: int,
+        counters: Counter[str],
+        changed: Callable[[], None],
+        wake: Callable[[], None],
+        area_rules: Callable[[], int],
     ) -> None:
         self.dpid = dpid
         self.ledger = Ledger()
@@ -34,6 +40,7 @@ class Keeper:
         self.waiting_gates: list[RuleKey] = []
         self.problem: str | None = None
         self._counters, self._changed, self._wake = counters, changed, wake
+        self._area_rules = area_rules
         self._attaching: Datapath | None = None
         self._write: asyncio.Task[None] | None = None
         self._in_flight: list[RuleKey] = []
@@ -146,12 +153,21 @@ class Keeper:
         if self.datapath is not None or self._attaching is not None:
             self._audit_wanted.set()
 
-    async def _audit_forever(self, datapath: Datapath) -> None:
-        while True:
-            interval = max(AUDIT_INTERVAL, AUDIT_SECONDS_PER_RULE * len(self.ledger.installed))
+    async def _until_audit_is_due(self, share: float) -> None:
+        """Looks at the area's size again and again, as it is small while the switches come."""
+        waited, wait = 0.0, AUDIT_INTERVAL * random.uniform(0.75, 1.25)
+        while wait > 0 and not self._audit_wanted.is_set():
             with suppress(TimeoutError):
-                async with asyncio.timeout(interval * random.uniform(0.75, 1.25)):
+                async with asyncio.timeout(wait):
                     await self._audit_wanted.wait()
+            waited += wait
+            wait = min(share * AUDIT_SECONDS_PER_RULE * self._area_rules() - waited, waited)
+
+    async def _audit_forever(self, datapath: Datapath) -> None:
+        share = random.random()  # Spreads the switches over the interval.
+        while True:
+            await self._until_audit_is_due(share)
+            share = 1.0
             await asyncio.sleep(AUDIT_DELAY)
             self._repairing = self._audit_wanted.is_set()
             self._audit_wanted.clear()

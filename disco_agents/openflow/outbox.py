@@ -48,12 +48,12 @@ class Outbox:
 
     def repeat(self, buffer: bytes, period: float, lease: float) -> None:
         """The runner sends it by itself, until it is replaced or its lease ends."""
-        self._repeated = buffer, period
+        self._repeated, self._lease_end = (buffer, period), 0.0
         self.renew(lease)
 
     def renew(self, lease: float) -> None:
-        self._lease_end = time.monotonic() + lease
-        if self._repeated[0]:
+        old_end, self._lease_end = self._lease_end, time.monotonic() + lease
+        if self._repeated[0] and old_end <= time.monotonic():  # Otherwise the runner wakes by itself.
             self._ring()
 
     def close(self) -> None:

@@ -12,6 +12,7 @@ stage has a cycle and none comes twice, so neither failures nor disagreeing area
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from enum import IntEnum
+from functools import cache
 
 from disco_agents.messenger.mlldp import LLDP_TYPE, PROBE_TYPE
 from disco_agents.network.ports import Port, PortKind
@@ -116,7 +117,7 @@ def set_back(priority: int, fields: Match, stage: int) -> Rule:
 
 def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> list[Rule]:
     """`tree` has the ports on the flood tree."""
-    rules = [*_entry_rules(label), *_inspection_rules(), *_stage_rules()]
+    rules = [*_entry_rules(label), *_common_rules()]
     has_border = any(port.is_border for port in ports)
     for port in ports:
         rules += _port_rules(port, label, port.id.port in tree, has_border)
@@ -129,6 +130,11 @@ def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> li
         goto=Table.SEGMENT_OUT,
     )
     return [*rules, flood]
+
+
+@cache
+def _common_rules() -> tuple[Rule, ...]:
+    return *_inspection_rules(), *_stage_rules()
 
 
 def drop_rules(drops: Iterable[tuple[str | None, str | None]]) -> Iterator[Rule]:

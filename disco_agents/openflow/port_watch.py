@@ -3,6 +3,7 @@
 from collections import OrderedDict, deque
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from math import inf
 
 from disco_agents.messenger.mlldp import MOST_ECHOES, Probe
 from disco_agents.network.ports import PortId, PortKind
@@ -24,10 +25,15 @@ class Verdict(Enum):
     KNOWN = auto()
 
 
-@dataclass
+@dataclass(slots=True)
 class Echo:
     sent: float
     round_trip: float | None = None
+
+
+def _gist(probe: Probe) -> object:
+    """The first half of a nonce stays for as long as its sender runs."""
+    return probe.nonce[:4], probe.broker, probe.cost, probe.bridged, probe.seat
 
 
 class PortWatch:
@@ -43,11 +49,17 @@ class PortWatch:
         """What the switch's rules took this port for. It holds while a switch answers and no probe does."""
         self.bridged_at = now
         """When a bridged probe last went into the stub."""
-        self._edge_at = now + CLASSIFY_TIME
+        self.speed = 0
+        self.started, self.echoed_at, self.patience = now, -inf, 1.0
+        self.doubted = False
+        """A frame has come in that might be a host's."""
+        self._edge_at = inf
+        self._speakers: dict[PortId, bool] = {}
+        """The first two ports that were heard here, and whether by plain LLDP that names no stub."""
         self._nonces: deque[bytes] = deque(maxlen=_KEPT_PROBES)
         self._misses: dict[bytes, int] = {_UNKNOWN: 0} if inherited else {}
         self._answers = (now, 0)
-        self._silences = 0
+        self._silences = 0.0
         self._newest: dict[tuple[PortId, bool], bytes] = {}
 
     @property
@@ -56,7 +68,7 @@ class PortWatch:
 
     @property
     def direct(self) -> bool:
-        return len(self.peers) == 1 and not any(probe.bridged for probe in self.peers.values())
+        return len(self.peers) == 1 and not next(iter(self.peers.values())).bridged
 
     @property
     def stub(self) -> Probe | None:
@@ -74,8 +86,9 @@ class PortWatch:
         return any(probe.bridged and probe.seat is not None for probe in self.peers.values())
 
     @property
-    def overdue(self) -> bool:
-        return any(self._misses.values())
+    def missing(self) -> bool:
+        """A link's last echo has not come back."""
+        return any(self._misses.values()) and bool(self.peers or self.inherited)
 
     @property
     def faces_other_area(self) -> bool:
@@ -85,17 +98,27 @@ class PortWatch:
     def unattended(self) -> bool:
         """The other area's controller has stopped probing, though its switch may still answer."""
         most = _MOST_STUB_SILENCES if self.echoless else _MOST_SILENCES
-        return self.faces_other_area and self._silences > most
+        return self._silences > most and self.faces_other_area
 
-    def period_passed(self, excused: bool = False) -> None:
+    def start(self, now: float, patience: float) -> None:
+        """Probing begins."""
+        self.started, self.patience = now, patience
+        self._edge_at = min(self._edge_at, now + CLASSIFY_TIME * patience)
+
+    def seems_cabled(self, now: float) -> bool:
+        """A new port that hears one other by LLDP can do without bridged probes: half of a cold start's."""
+        return self.classifying(now) and list(self._speakers.values()) == [True]
+
+    def period_passed(self, patience: float, excused: bool) -> None:
         """A stub whose controller is down is `excused`: its silence says nothing about this cable."""
-        self._silences = 0 if excused and not self.unattended else self._silences + 1
+        self._silences = 0 if excused and not self.unattended else self._silences + 1 / patience
 
     def kind(self, now: float) -> PortKind:
-        if self.direct and not self.faces_other_area:
-            return PortKind.INTERIOR
-        if self.direct and not self.echoless:
-            return PortKind.PEERING
+        if self.direct:
+            if next(iter(self.peers)).area == self.id.area:
+                return PortKind.INTERIOR
+            if not self.echoless:
+                return PortKind.PEERING
         if self.peers:
             return PortKind.BLOCKED if self.unheard_by_stub else PortKind.SEGMENT
         if self.linked:
@@ -105,7 +128,7 @@ class PortWatch:
         return PortKind.EDGE if now >= self._edge_at else PortKind.NEW
 
     def classifying(self, now: float) -> bool:
-        return now < self._edge_at < float("inf")
+        return now < self._edge_at < inf
 
     def host_spoke(self, now: float) -> None:
         self._edge_at = min(self._edge_at, now + CLASSIFY_TIME)
@@ -117,6 +140,9 @@ class PortWatch:
         """A probe counts only if it echoes one that left this very port, and is its sender's newest."""
         peer = PortId(probe.area, probe.switch, probe.port)
         last = self.peers.get(peer)
+        if len(self._speakers) < 2:
+            plain = self._speakers.get(peer) or not probe.bridged
+            self._speakers[peer] = plain and probe.seat is None and self.seat is None
         if probe.bridged and self.echoless:  # No peer, but it may need to hear of the stub.
             return Verdict.UNCONFIRMED if self.seat is None and probe.seat is None else Verdict.KNOWN
         # A switch may hand over the two kinds of probe in another order than they came in.
@@ -137,12 +163,7 @@ class PortWatch:
         self._alive(port_address(peer))
         if peer.area != self.id.area:
             self._silences = 0
-        same = (
-            last
-            and replace(last, nonce=b"") == replace(probe, nonce=b"")
-            and last.nonce[:4] == probe.nonce[:4]
-        )
-        return Verdict.KNOWN if same else Verdict.NEW
+        return Verdict.KNOWN if last and _gist(last) == _gist(probe) else Verdict.NEW
 
     def may_answer(self, now: float) -> bool:
         since, count = self._answers if now - self._answers[0] < 1 else (now, 0)
@@ -151,13 +172,13 @@ class PortWatch:
 
     def echo_sent(self, nonce: bytes, now: float) -> None:
         """Misses are counted, not timed, so that a stall of this controller cuts no link."""
-        self.echoes[nonce] = Echo(now)
+        self.echoes[nonce], self.echoed_at = Echo(now), now
         if len(self.echoes) > _KEPT_PROBES:
             self.echoes.popitem(last=False)
         self._misses = {address: count + 1 for address, count in self._misses.items() if count < _MOST_MISSES}
         if lost := [peer for peer in self.peers if port_address(peer) not in self._misses]:
             # A cable that fell silent may come back with no sign, so it must not become a host's port.
-            self._edge_at = float("inf") if self.direct else now + CLASSIFY_TIME
+            self._edge_at = inf if self.direct else now + CLASSIFY_TIME
             self._drop(lost)
         if not self.linked:
             self.inherited = None

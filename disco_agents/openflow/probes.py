@@ -3,6 +3,7 @@
 An echo tells a cut link from a dead controller, and times a link on one clock.
 """
 
+from functools import lru_cache
 from hashlib import blake2s
 
 from disco_agents.messenger.mlldp import NONCE_SIZE, PROBE_TYPE
@@ -15,6 +16,7 @@ PULSE_ADDRESS = bytes.fromhex("0fd15c000004")
 LESSON_ADDRESS = bytes.fromhex("0fd15c000005")
 
 
+@lru_cache(16_384)
 def port_address(port: PortId) -> bytes:
     """Derived, as real ports' addresses need not differ and bridges learn this one."""
     return PORT_PREFIX + blake2s(str(port).encode(), digest_size=3).digest()

@@ -4,12 +4,13 @@ During a change they are what carries the frames that disagreeing primary rules 
 """
 
 import asyncio
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 from disco_agents.network.events import Event, OutlineChanged, TopologyChanged
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortKind
+from disco_agents.openflow.pace import Pace
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.routing.backups import Skeleton, Spares, spares_towards
 from disco_agents.routing.interior import End, Link
@@ -17,6 +18,7 @@ from disco_agents.schemas.paths import Outline
 
 CALM_TIME = 0.5
 _CONFIRM_TIMEOUT = 5.0
+_TREES_A_TURN = 8
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Protection:
         """By destination, then by switch. Replaced, never changed."""
         self.skeleton = Skeleton(network.area, {})
         self._unavoidable: set[int] = set()
+        self._whole = True
+        """`spares` are those of `_shape`, and none has been taken away since."""
+        self._unused = True
+        """There has been no backup yet."""
         self._task: asyncio.Task[None] | None = None
         self._noted: asyncio.Handle | None = None
         network.listen(self._note)
@@ -73,6 +79,18 @@ class Protection:
         self._task = asyncio.create_task(self._renew(self._latest, 0))
         await asyncio.wait([self._task])
 
+    def prime(self) -> None:
+        """A large area's first links come all at once. With their backups, its labels are written once."""
+        if self._unused and self._network.paths.interior.links and Pace.of(len(self._network.ports)).large:
+            self.stop()
+            self._noted, self._task, self._latest = None, None, self._current()
+            spares: dict[int, dict[int, Spares]] = {}
+            unavoidable: set[int] = set()
+            for _ in self._find(self._latest, spares, unavoidable):
+                pass
+            self._adopt(self._latest, spares, unavoidable)
+            self._unused = False
+
     def _note(self, event: Event) -> None:
         if isinstance(event, TopologyChanged | OutlineChanged) and self._noted is None:
             self._noted = asyncio.get_running_loop().call_soon(self._review)
@@ -96,6 +114,31 @@ class Protection:
 
     async def _renew(self, shape: _Shape, delay: float) -> None:
         await asyncio.sleep(delay)
+        spares: dict[int, dict[int, Spares]] = {}
+        unavoidable: set[int] = set()
+        if replace(shape, outlines={}) == replace(self._shape, outlines={}) and self._whole:
+            spares, unavoidable = self.spares, self._unavoidable
+        else:
+            for _ in self._find(shape, spares, unavoidable):
+                await asyncio.sleep(0)
+
+        # Parts of an old tree and of a new one can form a cycle; a part of either alone cannot.
+        self._whole = spares is self.spares
+        self.spares = {
+            dpid: {here: hops for here, hops in old.items() if spares.get(dpid, {}).get(here) == hops}
+            for dpid, old in self.spares.items()
+        }
+        self._changed()
+        await asyncio.sleep(0)
+        while not await self._reconciler.settled(_CONFIRM_TIMEOUT):
+            await asyncio.sleep(CALM_TIME)
+        self._adopt(shape, spares, unavoidable)
+        self._changed()
+
+    def _find(
+        self, shape: _Shape, spares: dict[int, dict[int, Spares]], unavoidable: set[int]
+    ) -> Iterator[None]:
+        """Fills in the last two, and pauses now and then."""
         interior = self._network.paths.interior
         switches, index = interior.switches, interior.index
         away = {index[dpid] for dpid in shape.away if dpid in index}
@@ -105,23 +148,15 @@ class Protection:
             for here, out in enumerate(interior.arcs)
         ]
         borders = {index[dpid] for dpid, _ in shape.exits.values() if dpid in index}
-        spares = {}
-        unavoidable: set[int] = set()
         for goal, dpid in enumerate(switches):
             found, cut_vertices = spares_towards(arcs, goal, borders if goal in borders else None)
             spares[dpid] = {switches[vertex]: hops for vertex, hops in found.items()}
             unavoidable.update(switches[vertex] for vertex in cut_vertices)
-            await asyncio.sleep(0)
+            if goal % _TREES_A_TURN == 0:
+                yield
 
-        # Parts of an old tree and of a new one can form a cycle; a part of either alone cannot.
-        self.spares = {
-            dpid: {here: hops for here, hops in old.items() if spares.get(dpid, {}).get(here) == hops}
-            for dpid, old in self.spares.items()
-        }
-        self._changed()
-        await asyncio.sleep(0)
-        while not await self._reconciler.settled(_CONFIRM_TIMEOUT):
-            await asyncio.sleep(CALM_TIME)
+    def _adopt(self, shape: _Shape, spares: dict[int, dict[int, Spares]], unavoidable: set[int]) -> None:
         self.spares, self._unavoidable, self._shape = spares, unavoidable, shape
         self.skeleton = Skeleton(self._network.area, shape.outlines)
-        self._changed()
+        self._whole = True
+        self._unused &= not any(spares.values())

@@ -130,8 +130,11 @@ class Reconciler:
 
     def _keeper(self, dpid: int) -> Keeper:
         if dpid not in self._keepers:
-            self._keepers[dpid] = Keeper(dpid, self._counters, self._changed, self._wake)
+            self._keepers[dpid] = Keeper(dpid, self._counters, self._changed, self._wake, self._count_rules)
         return self._keepers[dpid]
+
+    def _count_rules(self) -> int:
+        return sum(len(keeper.ledger.installed) for keeper in self._keepers.values())
 
     def _wake(self) -> None:
         self._pass_wanted = True

@@ -14,7 +14,12 @@ from disco_agents.openflow.rules import cause_of
 from disco_agents.routing.interior import End
 
 _PATIENCE = 0.5
-_POLLS_PER_RULE_READING = 15
+_SWITCHES_A_ROUND = 32
+"""In a larger area they take turns, but for those with borders."""
+_ROUNDS_PER_RULE_READING = 15
+_RULES_A_ROUND, _MOST_RULES_IN_HAND = 400, 4000
+"""A full table is a long reply, so an area reads no more than this."""
+_FEWEST_RULES = 100
 _TRIPS_PER_POLL = 3
 # Scheduling only ever adds delay, so the least of a few seconds' samples is the truest.
 _TIMED_TRIPS = 2 * _TRIPS_PER_POLL
@@ -46,7 +51,8 @@ class _Readings:
     datapath: Datapath
     since: float
     """Older echoes may have been lost or held up with an earlier connection."""
-    polls: int = 0
+    rules_due: int = 0
+    """The round from which its rules may be read again."""
     counted_at: float = 0.0
     counters: dict[int, PortCounters] = field(default_factory=dict)
     trips: deque[float] = field(default_factory=lambda: deque(maxlen=_TIMED_TRIPS))
@@ -61,6 +67,8 @@ class Statistics:
         self._loop = asyncio.get_running_loop()
         self._readings: dict[int, _Readings] = {}
         self._polling: dict[int, asyncio.Task[None]] = {}
+        self._round = 0
+        self._rules_in_hand = _MOST_RULES_IN_HAND
 
     async def measure(self) -> None:
         """A slow switch holds up no other: its figures arrive when they do, and it is not asked twice."""
@@ -71,8 +79,7 @@ class Statistics:
             if readings is None or readings.datapath is not datapath:
                 readings = _Readings(datapath, self._loop.time())
             self._readings[dpid] = readings
-            if dpid not in self._polling:
-                self._polling[dpid] = asyncio.create_task(self._poll(readings))
+        self._start_polls()
         if self._polling:
             await asyncio.wait(self._polling.values(), timeout=_PATIENCE)
         quality, ports, connected = self._network.quality, self._network.ports, self._datapaths
@@ -88,16 +95,32 @@ class Statistics:
             task.cancel()
         await asyncio.gather(*self._polling.values(), return_exceptions=True)
 
-    async def _poll(self, readings: _Readings) -> None:
+    def _start_polls(self) -> None:
+        self._round += 1
+        self._rules_in_hand = min(self._rules_in_hand + _RULES_A_ROUND, _MOST_RULES_IN_HAND)
+        stride = math.ceil(len(self._readings) / _SWITCHES_A_ROUND)
+        due = {dpid for (dpid, _), port in self._network.ports.items() if port.is_border}
+        due.update(list(self._readings)[self._round % stride :: stride] if stride else ())
+        for dpid, readings in sorted(self._readings.items(), key=lambda item: item[1].rules_due):
+            with_rules = readings.rules_due <= self._round and self._rules_in_hand > 0
+            if dpid in self._polling or not (with_rules or dpid in due):
+                continue
+            if with_rules:
+                self._rules_in_hand -= max(len(self._network.installed_rules(dpid)), _FEWEST_RULES)
+                # Out of step, so that the switches of a small area take turns too.
+                readings.rules_due = self._round + _ROUNDS_PER_RULE_READING
+                readings.rules_due -= (readings.rules_due + dpid) % _ROUNDS_PER_RULE_READING
+            trips = _TRIPS_PER_POLL if stride == 1 or not readings.trips else 1
+            self._polling[dpid] = asyncio.create_task(self._poll(readings, trips, with_rules))
+
+    async def _poll(self, readings: _Readings, trips: int, with_rules: bool) -> None:
         datapath = readings.datapath
         try:
-            for _ in range(_TRIPS_PER_POLL):
+            for _ in range(trips):
                 readings.trips.append(await datapath.round_trip())
             self._note_ports(readings, await datapath.read_counters())
-            # The switches take turns, as a full table is a long reply.
-            if readings.polls == 0 or (readings.polls + datapath.id) % _POLLS_PER_RULE_READING == 0:
+            if with_rules:
                 await self._read_rules(datapath)
-            readings.polls += 1
         except SwitchError:
             self._network.counters["polls_failed"] += 1
             readings.since = self._loop.time()

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain
 from math import inf
 
@@ -11,7 +12,7 @@ from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.model import Network
 from disco_agents.network.ports import PortKind, Switch
 from disco_agents.openflow import host_rules, probes
-from disco_agents.openflow.datapath import Datapath, SwitchError
+from disco_agents.openflow.datapath import Datapath, SwitchError, SwitchFeatures
 from disco_agents.openflow.demand import DemandMeter
 from disco_agents.openflow.discovery import Discovery
 from disco_agents.openflow.floods import Floods
@@ -33,6 +34,18 @@ _AWAY_LIMIT = 120.0
 _INHERITANCE_TIME = 30
 _CLASH_MEMORY = 30.0
 _LINK_MEMORY = 30.0  # A dead switch's links go at once, but its connection only by a time-out.
+_SWITCHES_ONE_BY_ONE = 32
+_GATHERING_TIME = 0.002  # For each switch of the area.
+_RULE_WAIT, _LONGEST_RULE_WAIT = 0.1, 5.0
+
+
+@dataclass
+class _Arrival:
+    datapath: Datapath
+    features: SwitchFeatures
+    rules: list[Rule]
+    legacy: Inheritance | None = None
+    """None for a switch that has only been away."""
 
 
 class Switches:
@@ -56,6 +69,7 @@ class Switches:
         self._slow_path = SlowPath(network, self.datapaths, *parts, lambda dpid: dpid not in self._held)
         self._recovery = Recovery(network)
         self._arriving: dict[int, Datapath] = {}
+        self._arrivals: list[_Arrival] = []
         self._held: dict[int, list[Host]] = {}
         """The switches that are not written to yet, with the hosts that their rules name."""
         self._away: dict[int, asyncio.Handle] = {}
@@ -180,9 +194,13 @@ class Switches:
             text = (
                 f"Two switches, at {older.address} and {newer.address}, have the id {newer.id}. Change one."
             )
+            now = self._loop.time()
+            self._clashes = {
+                dpid: last for dpid, last in self._clashes.items() if now - last[0] < _CLASH_MEMORY
+            }
             if newer.id not in self._clashes:
                 log.error("%s", text)
-            self._clashes[newer.id] = self._loop.time(), text
+            self._clashes[newer.id] = now, text
             newer.close()
             return
         self.disconnected(older)
@@ -199,10 +217,32 @@ class Switches:
             self.disconnected(datapath)
             datapath.close()
             return
+        # In a large area, the switches that come at about the same time go into the model together.
+        self._arrivals.append(_Arrival(datapath, features, rules))
+        if len(self._arrivals) == 1:
+            if (size := len(self.datapaths) + len(self._arriving)) > _SWITCHES_ONE_BY_ONE:
+                await asyncio.sleep(size * _GATHERING_TIME)
+            arrivals, self._arrivals = self._arrivals, []
+            await self._take_on(arrivals)
+
+    async def _take_on(self, arrivals: list[_Arrival]) -> None:
+        labels = self.discovery.labels()
+        admitted = [arrival for arrival in arrivals if self._admit(arrival, labels)]
+        self.discovery.publish()
+        for arrival in sorted(admitted, key=lambda each: not (each.legacy and each.legacy.label)):
+            self._take_over(arrival)
+        switches = {arrival.datapath.id for arrival in admitted}
+        self.discovery.start_probing(switches & self._held.keys())
+        # A probe is lost on a switch that has no rules yet.
+        await self.reconciler.settled(_LONGEST_RULE_WAIT if self.discovery.pace.large else _RULE_WAIT)
+        self.discovery.start_probing(switches)
+
+    def _admit(self, arrival: _Arrival, labels: dict[int, int]) -> bool:
+        datapath, features, dpid = arrival.datapath, arrival.features, arrival.datapath.id
         if self._arriving.get(dpid) is not datapath:
-            return
+            return False
         del self._arriving[dpid]
-        legacy, labels = Inheritance.read(rules), self.discovery.labels()
+        legacy = arrival.legacy = Inheritance.read(arrival.rules)
         label = labels.get(dpid) or self._choose_label(dpid, legacy.label, set(labels.values()))
         if label is None:
             self._refused.note(
@@ -211,23 +251,27 @@ class Switches:
             self._network.counters["switches_refused"] += 1
             self.reconciler.forget(dpid)
             datapath.close()
-            return
+            return False
         log.info("Switch %d connected from %s", dpid, datapath.address)
-        self.datapaths[dpid] = datapath
+        self.datapaths[dpid], labels[dpid] = datapath, label
         self._floods.watch(datapath, features.meters)
-        returning = self._away.pop(dpid, None)
-        if returning:
+        if returning := self._away.pop(dpid, None):
             returning.cancel()
-        cleared = self._cleared.pop(dpid, ())
+            arrival.legacy = None
+        cleared = self._cleared.get(dpid)
         links = Inheritance.read(cleared).links if cleared else {} if returning else legacy.links
         self.discovery.switch_up(dpid, Switch(label, features.failover, meters=features.meters), links)
-        for host in host_rules.read_hosts(self._network.area, dpid, cleared):
+        return True
+
+    def _take_over(self, arrival: _Arrival) -> None:
+        dpid = arrival.datapath.id
+        for host in host_rules.read_hosts(self._network.area, dpid, self._cleared.pop(dpid, ())):
             # As a move, so that it wins over the claim of the area that had the switch.
             self.learning.restore(host.model_copy(update={"mobility": successor(host.mobility)}))
-        if legacy.label and not returning:
-            self._recovery.inherited[dpid] = legacy
-            self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, rules)
-            self.forwarding.inherit(dpid, rules)
+        if arrival.legacy and arrival.legacy.label:
+            self._recovery.inherited[dpid] = arrival.legacy
+            self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, arrival.rules)
+            self.forwarding.inherit(dpid, arrival.rules)
             if not self.recovering:
                 self.recovering = True
                 self._spawn(self._recover())
