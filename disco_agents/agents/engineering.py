@@ -165,9 +165,7 @@ class Engineering(Agent):
         due = news != self._told or (news and self._period % _QUIET_PERIODS == 0)
         if due and (parent := self.network.uplinks[0]):
             with suppress(BusError, TimeoutError):
-                await self.request(
-                    parent, _SHIFTS, Shifts(area=self.area, moves=tuple(shifts)), Received, _TIMEOUT
-                )
+                await self.request(parent, _SHIFTS, Shifts(moves=tuple(shifts)), Received, _TIMEOUT)
                 self._told = news
 
     @on_request(_ENQUIRY)
@@ -189,9 +187,9 @@ class Engineering(Agent):
         return outcome or Outcome()
 
     @on_request(_PLEA)
-    def hear_plea(self, plea: Plea) -> Received:
+    def hear_plea(self, plea: Plea, message: Message) -> Received:
         if len(self._pleas) < _MOST_CHILDREN:
-            self._pleas[plea.area] = plea
+            self._pleas[message.sender] = plea
         if not self._answering or self._answering.done():
             self._answering = self.spawn(self._answer())
         return Received()
@@ -199,7 +197,8 @@ class Engineering(Agent):
     async def _answer(self) -> None:
         """One plea at a time, so that two areas are never sent to the same free room."""
         while self._pleas:
-            conversation = answer(self._pleas.pop(next(iter(self._pleas))))
+            asker = next(iter(self._pleas))
+            conversation = answer(asker, self._pleas.pop(asker))
             reply: Outlook | Outcome | None = None
             with suppress(StopIteration):
                 while True:
@@ -214,12 +213,11 @@ class Engineering(Agent):
             return None
 
     @on_request(_SHIFTS)
-    def hear_shifts(self, shifts: Shifts) -> Received:
-        if shifts.area != self.area and (
-            shifts.area in self._heard_at or len(self._heard_at) < _MOST_CHILDREN
-        ):
-            self.network.traffic.moves[shifts.area] = shifts.moves
-            self._heard_at[shifts.area] = asyncio.get_running_loop().time()
+    def hear_shifts(self, shifts: Shifts, message: Message) -> Received:
+        area = message.sender
+        if area != self.area and (area in self._heard_at or len(self._heard_at) < _MOST_CHILDREN):
+            self.network.traffic.moves[area] = shifts.moves
+            self._heard_at[area] = asyncio.get_running_loop().time()
         return Received()
 
     @every(_FORGET_AFTER / 3)

@@ -252,7 +252,7 @@ class Engineer:
             *(Pair(neighbour=None, destination=key.destination, rate=self.rates.get(key, 0)) for key in due),
             *self._on_busy_links(self._paths, self.chart.capacity),
         )
-        return Plea(area=self._network.area, pairs=pairs[:MAX_PAIRS]) if pairs else None
+        return Plea(pairs=pairs[:MAX_PAIRS]) if pairs else None
 
     def _on_busy_links(self, paths: Sequence[Path], capacity: Vector) -> list[Pair]:
         if not (busy := self._busy(capacity)[: MAX_PAIRS // _PAIRS_PER_LINK]):

@@ -20,11 +20,11 @@ Conversation = Generator[tuple[str, Enquiry | Order], Outlook | Outcome | None, 
 """Yields an area and a request for it, and is sent the reply, or None if there was none."""
 
 
-def answer(plea: Plea) -> Conversation:
+def answer(asker: str, plea: Plea) -> Conversation:
     """Works upstream from the asker, an area at a time, each seeing the loads that the last one left."""
     destinations = tuple(dict.fromkeys(pair.destination for pair in plea.pairs))[:MAX_DESTINATIONS]
     survey = _Survey(Enquiry(destinations=destinations))
-    areas = [plea.area]
+    areas = [asker]
     for area in areas:
         order = yield from survey.order_for(area)
         outcome = yield area, order

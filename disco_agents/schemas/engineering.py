@@ -25,7 +25,6 @@ class Pair(Record):
 class Plea(Record):
     """The pairs that an area cannot place well by itself, heaviest first."""
 
-    area: str
     pairs: tuple[Pair, ...] = Field(max_length=MAX_PAIRS)
 
 
@@ -96,5 +95,4 @@ class Move(Record):
 class Shifts(Record):
     """For the parent: all moves to another exit."""
 
-    area: str
     moves: tuple[Move, ...] = Field(max_length=MAX_MOVES)

@@ -114,9 +114,9 @@ class Replay:
             rates = np.bincount(numbers, arriving[pairs, positions], len(keys)).tolist()
             finish(engineer.observe(dict(zip(keys, rates, strict=True))))
             finish(engineer.review())
-        for engineer in self.engineers.values():
+        for area, engineer in self.engineers.items():
             if self._rooter and (plea := engineer.plea()):
-                self._answer(plea)
+                self._answer(area, plea)
         changed = {key for key, _ in before ^ self._placements()}
         moved = []
         for pair, legs in enumerate(self._legs if changed else ()):
@@ -130,8 +130,8 @@ class Replay:
     def _placements(self) -> set[tuple[Aggregate, object]]:
         return {(key, place.ends) for each in self.engineers.values() for key, place in each.placed.items()}
 
-    def _answer(self, plea: Plea) -> None:
-        conversation = answer(plea)
+    def _answer(self, asker: str, plea: Plea) -> None:
+        conversation = answer(asker, plea)
         reply: Outlook | Outcome | None = None
         while True:
             try:
