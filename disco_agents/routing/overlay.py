@@ -1,7 +1,7 @@
 """Joins summaries at their borders, and sums the result up again. Every tier is this one step."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import compress
 
 import numpy as np
@@ -24,16 +24,18 @@ def anchor_of(borders: Sequence[str], distances: Matrix, part: str | None) -> An
 
 def encode_anchors(borders: Sequence[str], distances: Matrix, parts: Iterable[str | None]) -> list[bytes]:
     """The JSON of `anchor_of` for each row. After a cut, a rooter spent most of its time on these models."""
-    forms: dict[tuple[bytes, str | None], bytes] = {}
-    encoded, reached = [], distances < LONGEST
+    reached, names = distances < LONGEST, tuple(borders)
     rows = np.where(reached, distances, 0).astype(np.int64).tolist()
-    for row, mask, part in zip(rows, row_bytes(reached), parts, strict=True):
-        if not (form := forms.get((mask, part))):
-            fields = b",".join(_literal(border) + b":%d" for border in compress(borders, mask))
-            rest = b"" if part is None else b',"part":' + _literal(part)
-            form = forms[mask, part] = b'{"distances":{%b}%b}' % (fields, rest)
-        encoded.append(form % tuple(compress(row, mask)))
-    return encoded
+    return [
+        _template(names, mask, part) % tuple(compress(row, mask))
+        for row, mask, part in zip(rows, row_bytes(reached), parts, strict=True)
+    ]
+
+
+@lru_cache(256)
+def _template(borders: tuple[str, ...], reached: bytes, part: str | None) -> bytes:
+    fields = b",".join(_literal(border) + b":%d" for border in compress(borders, reached))
+    return b'{"distances":{%b}%b}' % (fields, b"" if part is None else b',"part":' + _literal(part))
 
 
 def _literal(text: str) -> bytes:
