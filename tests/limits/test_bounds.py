@@ -5,7 +5,8 @@ import asyncio
 import pytest
 
 from disco_agents.network import questions
-from disco_agents.openflow import holding, quota, switches
+from disco_agents.openflow import holding, host_routes, quota, switches
+from disco_agents.openflow.pipeline import Table
 from disco_agents.schemas.paths import MAX_ADDRESSES
 from disco_agents.sim.packets import ARP_REQUEST, BROADCAST, Arp
 from disco_agents.sim.simulation import Simulation
@@ -115,3 +116,15 @@ async def test_a_scan_leaves_a_bounded_number_of_look_ups_and_then_none(monkeypa
         assert 0 < scanned() <= 30
         await asyncio.sleep(15)
         assert scanned() == 0
+
+
+@simulated
+async def test_a_switch_holds_rules_for_the_hosts_demanded_last(monkeypatch):
+    monkeypatch.setattr(host_routes, "_FEWEST_DEMANDED", 2)
+    async with Simulation(configured(two_areas(), "a", openflow={"rule_budget": 0})) as sim:
+        others = [add_host(sim, "C") for _ in range(5)]
+        await sim.converge()
+        for name in [*others, others[0]]:
+            assert await sim.ping("hA", name)
+        await sim.converge()
+        assert sum(rule.table == Table.ROUTE and rule.priority for rule in sim.switches["A"].tables) <= 1 + 2

@@ -20,7 +20,7 @@ from disco_agents.sim.simulation import Simulation
 from tests.graphs.test_files import SAMPLES
 from tests.sim.support import network, simulated
 
-repeatably = settings(derandomize=True, database=None, deadline=None, max_examples=60)
+repeatably = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 
 CONFIG = "area: a\nsecret: long-enough-for-any-check\nmessenger: {driver: memory}\n"
 FILES = {

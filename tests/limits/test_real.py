@@ -1,0 +1,34 @@
+"""A flood on real Open vSwitch, at a rate that a busy machine carries too."""
+
+import pytest
+
+from benchmarks.abuse import counters, first_ping, flood, make_lab, wait_ready
+from disco_agents.lab.waiting import wait_until
+from tests.labkit import print_logs
+
+pytestmark = pytest.mark.real
+
+
+@pytest.fixture(scope="module")
+def lab(lab_sandbox):
+    with make_lab(packet_in_rate=20, sandbox=lab_sandbox) as lab:
+        try:
+            wait_ready(lab)
+            yield lab
+        finally:
+            print_logs(lab)
+
+
+@pytest.mark.parametrize("kind", ["scan", "spray"])
+def test_a_flood_is_metered_and_others_are_served(lab, kind):
+    leader, before = lab.leader("a"), counters(lab)
+    offender = flood(lab, kind, rate=300)
+    wait_until(lambda: (counters(lab) - before)["frames_metered"] > 300, 30, "the meter's drops")
+    assert first_ping(lab, "new1", timeout=10)
+    report = f"Switch 1 port {lab.port('a1', 'offender').port} has over 20 frames a second"
+    assert report in " ".join(leader.show("status")["problems"])
+    offender.stop()
+    assert lab.leader("a") is leader
+    assert not {"takeovers", "neighbours_lost", "frames_shed", "rules_refused", "rules_drifted"} & set(
+        counters(lab) - before
+    )
