@@ -1,6 +1,7 @@
 """Finds out what each port is cabled to, and keeps the network model's topology true."""
 
 import asyncio
+import logging
 import random
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -16,6 +17,7 @@ from disco_agents.network.model import Network
 from disco_agents.network.ports import PortId, PortKind, Switch
 from disco_agents.openflow import probes, stubs
 from disco_agents.openflow.datapath import Datapath
+from disco_agents.openflow.notices import Notices
 from disco_agents.openflow.pace import Pace
 from disco_agents.openflow.port_watch import PortWatch, Verdict
 from disco_agents.openflow.rules import CONTROLLER, Output
@@ -45,6 +47,7 @@ class Discovery:
         self._timers: dict[End, asyncio.Handle] = {}
         """A watch has none until its probes start."""
         self._mismatched_at: dict[End, float] = {}
+        self._notices = Notices(logging.getLogger(__name__))
         self._absent: set[str] = set()
         network.listen(self._note)
 
@@ -178,7 +181,11 @@ class Discovery:
         return len(self._timers) == len(self.watches) and not any(unsettled) and self._survey.idle
 
     def problems(self) -> list[str]:
-        return [*self._survey.flaps.problems(), *stubs.problems(self.watches.values())] + [
+        return [
+            *self._survey.flaps.problems(),
+            *stubs.problems(self.watches.values()),
+            *self._notices.problems(),
+        ] + [
             f"Switch {switch} port {port} hears probes with another signature. "
             "If a neighbour is cabled there, give both nodes the same `secret`."
             for (switch, port), heard in self._mismatched_at.items()
@@ -194,8 +201,13 @@ class Discovery:
                 self._mismatched_at[watch.id.end] = self._loop.time()
             return
         verdict = watch.hear(probe)
-        if verdict in (Verdict.REPLAYED, Verdict.UNCONFIRMED):
+        if verdict in (Verdict.REPLAYED, Verdict.CROWDED, Verdict.UNCONFIRMED):
             self._network.counters[f"probes_{verdict.name.lower()}"] += 1
+        if verdict is Verdict.CROWDED:
+            self._notices.note(
+                f"Switch {watch.id.switch} port {watch.id.port} is on a bridged segment with over "
+                f"{mlldp.MOST_ECHOES + 1} switch ports, so not all of them are used. Unplug some."
+            )
         now = self._loop.time()
         twin = probe.bridged and verdict is Verdict.UNCONFIRMED and watch.seems_cabled(now)
         if verdict in (Verdict.UNCONFIRMED, Verdict.NEW) and not twin and watch.may_answer(now):
@@ -271,8 +283,7 @@ class Discovery:
 
     def _send_probes(self, watch: PortWatch, answering: mlldp.Probe | None = None) -> None:
         """LLDP goes first, so that a cable is never taken for a bridge."""
-        heard = [answering, *watch.peers.values()] if answering else watch.peers.values()
-        echoes = tuple(dict.fromkeys(probe.nonce for probe in heard))
+        echoes = watch.nonces_to_echo(answering)
         settings = self._survey.settings.get(watch.id.end)
         stub = watch.stub
         plain_only = watch.seems_cabled(self._loop.time()) if answering else watch.direct

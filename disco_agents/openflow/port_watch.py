@@ -20,6 +20,7 @@ _UNKNOWN = b""
 
 class Verdict(Enum):
     REPLAYED = auto()
+    CROWDED = auto()
     UNCONFIRMED = auto()
     NEW = auto()
     KNOWN = auto()
@@ -60,6 +61,8 @@ class PortWatch:
         self._misses: dict[bytes, int] = {_UNKNOWN: 0} if inherited else {}
         self._answers = (now, 0)
         self._silences = 0.0
+        self._unanswered: dict[PortId, bytes] = {}
+        """Nonces of bridged probes that did not count. Many ports meet only if one answer serves all."""
         self._newest: dict[tuple[PortId, bool], bytes] = {}
 
     @property
@@ -149,9 +152,12 @@ class PortWatch:
         newest = self._newest.get((peer, probe.bridged), b"")
         if peer == self.id or (newest[:4] == probe.nonce[:4] and newest >= probe.nonce):
             return Verdict.REPLAYED
-        if not any(echo in self._nonces for echo in probe.echoes) or (
-            not last and len(self.peers) >= MOST_ECHOES
-        ):
+        if not last and len(self.peers) >= MOST_ECHOES:
+            return Verdict.CROWDED
+        self._unanswered.pop(peer, None)
+        if not any(echo in self._nonces for echo in probe.echoes):
+            if probe.bridged and len(self._unanswered) < MOST_ECHOES:
+                self._unanswered[peer] = probe.nonce
             return Verdict.UNCONFIRMED
         self._newest[peer, probe.bridged] = probe.nonce
         probe = replace(probe, bridged=probe.bridged and (last is None or last.bridged), echoes=())
@@ -164,6 +170,13 @@ class PortWatch:
         if peer.area != self.id.area:
             self._silences = 0
         return Verdict.KNOWN if last and _gist(last) == _gist(probe) else Verdict.NEW
+
+    def nonces_to_echo(self, answering: Probe | None) -> tuple[bytes, ...]:
+        heard = [answering, *self.peers.values()] if answering else self.peers.values()
+        nonces = dict.fromkeys([*(probe.nonce for probe in heard), *self._unanswered.values()])
+        if not answering:
+            self._unanswered = {}
+        return tuple(nonces)[: MOST_ECHOES + 1]
 
     def may_answer(self, now: float) -> bool:
         since, count = self._answers if now - self._answers[0] < 1 else (now, 0)

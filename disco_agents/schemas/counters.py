@@ -39,6 +39,7 @@ COUNTERS = (
     "path_cost_warnings",
     "path_length_warnings",
     "polls_failed",
+    "probes_crowded",
     "probes_foreign",
     "probes_forged",
     "probes_malformed",
