@@ -31,6 +31,14 @@ def _held_by(rule: Rule) -> list[Failover | Meter]:
     return [*held, rule.meter] if rule.meter else held
 
 
+def _impossible(
+    holders: Sequence[tuple[Rule, list[Failover | Meter]]], lacking: dict[Failover | Meter, str]
+) -> dict[RuleKey, Refusal]:
+    return {
+        rule.key: Refusal(rule, lacking[each]) for rule, held in holders for each in held if each in lacking
+    }
+
+
 class Programmer:
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
@@ -74,13 +82,18 @@ class Programmer:
             holders = [
                 (rule, held) for rule in add if (rule.actions or rule.meter) and (held := _held_by(rule))
             ]
-            refusals = []
-            if holders and (lacking := await self._provide([each for _, held in holders for each in held])):
-                for rule, held in holders:
-                    refusals += [Refusal(rule, lacking[each]) for each in held if each in lacking][:1]
-                impossible = {refusal.rule.key for refusal in refusals}
-                add = [rule for rule in add if rule.key not in impossible]
-            added, refused = await self._send(add, self._encode)
+            needed = dict.fromkeys(each for _, held in holders for each in held)
+            missing = [each for each in needed if not self._exists(each)]
+            if 0 < len(missing) <= CHANGES_PER_BARRIER and all(map(self._is_new_meter, missing)):
+                # One round trip: a barrier keeps the order, and a rule without its meter is refused.
+                lacking, (added, refused) = await asyncio.gather(
+                    self._provide(missing), self._send(add, self._encode)
+                )
+                impossible = _impossible(holders, lacking)
+            else:
+                impossible = _impossible(holders, await self._provide(missing)) if missing else {}
+                possible = [rule for rule in add if rule.key not in impossible] if impossible else add
+                added, refused = await self._send(possible, self._encode)
             for rule in added if holders or self._uses else ():
                 if rule.actions or rule.meter or rule.key in self._uses:
                     self._note_uses(rule.key, [self._id_of(held) for held in _held_by(rule)])
@@ -91,7 +104,8 @@ class Programmer:
                     self._note_uses(rule.key, [])
             if self._doubtful and self._uses_known:
                 await self._remove_unused()
-        return refusals + [Refusal(rule, reason) for rule, reason in refused]
+        others = (Refusal(rule, reason) for rule, reason in refused if rule.key not in impossible)
+        return [*impossible.values(), *others]
 
     def _encode(self, rule: Rule) -> bytes:
         if not rule.actions:
@@ -119,9 +133,8 @@ class Programmer:
             refused += [(sent[position], reason) for position, reason in reasons.items()]
         return confirmed, refused
 
-    async def _provide(self, needed: Sequence[Failover | Meter]) -> dict[Failover | Meter, str]:
-        """Makes or changes what is needed. Returns the reasons for what could not be had."""
-        missing = [held for held in dict.fromkeys(needed) if not self._exists(held)]
+    async def _provide(self, missing: Sequence[Failover | Meter]) -> dict[Failover | Meter, str]:
+        """Makes or changes them. Returns the reasons for what could not be had."""
         made, refused = await self._send(missing, self._make)
         for held in made:
             self._doubtful.add(self._id_of(held))
@@ -134,6 +147,9 @@ class Programmer:
             held: f"{'a meter' if isinstance(held, Meter) else 'a fast-failover group'} is refused: {reason}"
             for held, reason in refused
         }
+
+    def _is_new_meter(self, held: Failover | Meter) -> bool:
+        return isinstance(held, Meter) and codec.METER_IDS.start + held.id not in self._meters
 
     def _exists(self, held: Failover | Meter) -> bool:
         if isinstance(held, Failover):

@@ -288,10 +288,11 @@ async def test_a_refused_group_or_meter_refuses_its_rule_only_and_leaves_nothing
         metered(2, Meter(1 << 20, 1000)): "meter is refused",
         Rule(5, 1, (), OURS, (Failover((Bucket(1, (Output(1),)),)),), goto=2): "BAD_TABLE_ID",
     }
-    refusals = await switch.write([*bad, RULES[0]], [])
-    assert {refusal.rule for refusal in refusals} == set(bad)
-    assert all(bad[refusal.rule] in refusal.reason for refusal in refusals)
-    assert ids(ovs, "group") == ids(ovs, "meter") == set() and await read(switch) == {RULES[0]}
+    for rules in (list(bad), [rule for rule in bad if rule.meter]):  # Meters alone are not waited for.
+        refusals = await switch.write([*rules, RULES[0]], [])
+        assert len(refusals) == len(rules) and {refusal.rule for refusal in refusals} == set(rules)
+        assert all(bad[refusal.rule] in refusal.reason for refusal in refusals)
+        assert ids(ovs, "group") == ids(ovs, "meter") == set() and await read(switch) == {RULES[0]}
 
 
 async def test_a_port_that_bfd_declares_dead_is_down_and_its_group_fails_over(ovs, switch, events):
