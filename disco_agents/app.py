@@ -20,6 +20,7 @@ from disco_agents.node_thread import NodeThread
 from disco_agents.openflow.connection import Connection
 from disco_agents.openflow.inbox import Inbox
 from disco_agents.openflow.outbox import Outbox
+from disco_agents.openflow.switch_reader import SwitchReader
 from disco_agents.openflow.switch_socket import SwitchSocket
 from disco_agents.osken import relay
 from disco_agents.schemas.config import Config, OpenFlowConfig, load_config
@@ -89,7 +90,8 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
 
         So our replies reach no other application, and cost no parsing there.
         """
-        if entry := self._connections.get(datapath):
+        seen = isinstance(datapath.socket, SwitchSocket) and datapath.socket.handed_over
+        if not seen and (entry := self._connections.get(datapath)):
             connection, _ = entry
             while (
                 (full := self._inbox.full) and not self._is_guest and self.is_active and not connection.closed
@@ -99,7 +101,7 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
                 connection.overrun = True
             elif connection.take(kind, xid, bytes(data[ofp.OFP_HEADER_SIZE :])):
                 return None
-        if kind == ofp.OFPT_PACKET_IN and not datapath.ofp_brick.observers.get(ofp_event.EventOFPPacketIn):
+        if not _is_wanted(datapath, kind):
             return None
         return ofproto_v1_3_parser.msg_parser(datapath, version, kind, length, xid, data)
 
@@ -124,6 +126,9 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
         self._connections[datapath] = connection, outbox
         hub.spawn(outbox.run, partial(_write, datapath.socket) if direct else partial(_send, datapath))
         self._inbox.post(partial(self._introduce, connection))
+        if direct:
+            reader = SwitchReader(datapath.socket, connection, self._inbox, partial(_is_wanted, datapath))
+            datapath.socket.successor = lambda unread: self._inbox.post(partial(reader.start, unread))
 
     def _introduce(self, connection: Connection) -> None:
         instance, openflow = self._node_thread.instance, self._config.openflow
@@ -162,6 +167,10 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
         queue = datapath.send_q
         if queue is not None and queue.empty():
             _send(datapath, b"", close_socket=True)
+
+
+def _is_wanted(datapath: Any, kind: int) -> bool:
+    return kind != ofp.OFPT_PACKET_IN or bool(datapath.ofp_brick.observers.get(ofp_event.EventOFPPacketIn))
 
 
 def _send(datapath: Any, buffer: bytes, close_socket: bool = False) -> None:

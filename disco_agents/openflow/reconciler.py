@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 LAG_LIMIT = 0.5
 _LAG_SLICES = 5
 """The limit is waited out in slices, so that a stall of our own loop is not blamed on the switches."""
+_WRITES_A_LIMIT = 16
+"""Replies from more switches than this also wait for each other."""
 
 
 class Reconciler:
@@ -203,7 +205,7 @@ class Reconciler:
             add, delete = share(plan)
             if (add or delete) and keeper.ready:
                 writes[keeper] = keeper.write(add, delete)
-        for _ in range(_LAG_SLICES):
+        for _ in range(_LAG_SLICES * (1 + len(writes) // _WRITES_A_LIMIT)):
             if all(write.done() for write in writes.values()):
                 return
             await asyncio.wait(writes.values(), timeout=LAG_LIMIT / _LAG_SLICES)

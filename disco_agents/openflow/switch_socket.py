@@ -1,27 +1,37 @@
-"""A switch's socket as `disco run` gives it to os-ken: read in large pieces, and open to the node's loop.
+"""A switch's socket as `disco run` gives it to os-ken, which lets the node's loop write and read too.
 
-os-ken makes four system calls for each message that it reads, and sends through a thread. Each call and each
-thread must win the interpreter from a busy loop, which costs more than the messages do.
+os-ken reads and sends through threads. Each must win the interpreter from a busy loop, which costs more than
+the messages do.
 """
 
 import select
 import socket
 import ssl
+import struct
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from queue import SimpleQueue
 from typing import Any
 
+HEADER = struct.Struct("!BBHI")
 _READ_SIZE = 1 << 16
 
 
 class SwitchSocket:
-    """One thread reads. Any may write, and what one call writes stays in one piece."""
+    """One thread reads, until it has a successor. Any may write, and each write stays in one piece."""
 
     def __init__(self, peer: socket.socket) -> None:
         peer.setblocking(True)
         self._peer = peer
-        self._received, self._at = b"", 0
+        self.successor: Callable[[bytes], None] | None = None
+        """Called at the next message, with all that has been read of it and beyond."""
+        self.handed_over = False
+        self.left_over: SimpleQueue[bytes] = SimpleQueue()
+        """From then on, `recv` gives the messages that the successor puts here. It ends with an empty one."""
+        self._message = self._unread = b""
+        self._ended = False
         self._writing = threading.Lock()
         self._unsent: bytes | memoryview = b""
         self._patience: float | None = None
@@ -34,11 +44,35 @@ class SwitchSocket:
         self._patience = seconds
 
     def recv(self, size: int) -> bytes:
-        at = self._at
-        if at >= len(self._received):
-            self._received, at = self._read(), 0
-        self._at = at + size
-        return self._received[at : at + size]
+        message = self._message or self._next_message()
+        self._message = message[size:]
+        return message[:size]
+
+    def _next_message(self) -> bytes:
+        while not self.handed_over:
+            unread = self._unread
+            if self.successor and unread:
+                self.handed_over = True
+                self.successor(unread)
+            elif len(unread) >= (length := max(int.from_bytes(unread[2:4]), HEADER.size)):
+                self._unread = unread[length:]
+                return unread[:length]
+            elif data := self._read():
+                self._unread += data
+            else:
+                return b""
+        message = b"" if self._ended else self.left_over.get()
+        self._ended = not message
+        return message
+
+    def read_now(self) -> bytes | None:
+        """For the successor. None if nothing has come, and empty at the end of the connection."""
+        try:
+            return self._read_now()
+        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            return None
+        except OSError:
+            return b""
 
     def offer(self, data: bytes) -> bytes | None:
         """Never waits. Returns what must still be passed to `sendall`, which may be empty, or else None."""
@@ -79,11 +113,16 @@ class SwitchSocket:
 
     def close(self) -> None:
         self.shutdown(socket.SHUT_RDWR)
+        while self.handed_over and self._next_message():  # The successor still watches the descriptor.
+            pass
         with self._writing:  # No writer may be left with a descriptor that is given to another connection.
             self._peer.close()
 
     def _read(self) -> bytes:
         return self._peer.recv(_READ_SIZE)
+
+    def _read_now(self) -> bytes:
+        return self._peer.recv(_READ_SIZE, socket.MSG_DONTWAIT)
 
     def _write(self, data: bytes | memoryview) -> int:
         try:
@@ -108,14 +147,17 @@ class TlsSwitchSocket(SwitchSocket):
     def _read(self) -> bytes:
         while True:
             try:
-                with self._turn:
-                    return self._peer.recv(_READ_SIZE)
+                return self._read_now()
             except ssl.SSLWantReadError:
                 self._wait(select.POLLIN, None)
             except ssl.SSLWantWriteError:
                 self._wait(select.POLLOUT, None)
             except ssl.SSLError:  # os-ken would take it for a time-out, and read again without end.
                 return b""
+
+    def _read_now(self) -> bytes:
+        with self._turn:
+            return self._peer.recv(_READ_SIZE)
 
     def _write(self, data: bytes | memoryview) -> int:
         try:

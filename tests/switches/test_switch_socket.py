@@ -56,10 +56,13 @@ def test_a_switch_that_does_not_read_never_blocks_an_offer_and_loses_its_connect
     assert ours.recv(8) == b""
 
 
-def test_reads_of_any_size_give_the_stream(ends):
+def test_os_ken_reads_the_stream_until_a_successor_takes_over_between_two_messages(ends):
     ours, switch = ends
-    switch.sendall(b"0123456789")
-    assert [ours.recv(size) for size in (4, 4, 4)] == [b"0123", b"4567", b"89"]
-    switch.sendall(b"ab")
-    switch.close()
-    assert [ours.recv(8), ours.recv(8)] == [b"ab", b""]
+    first, second, taken = b"\4\2\0\x0a1234ab", b"\4\2\0\x085678", []
+    switch.sendall(first + second)
+    assert ours.recv(8) == first[:8]
+    ours.successor = taken.append
+    for message in (b"not ours", b""):
+        ours.left_over.put(message)
+    assert [ours.recv(8) for _ in range(4)] == [b"ab", b"not ours", b"", b""]
+    assert taken == [second]
