@@ -30,7 +30,7 @@ class _Feed:
         self._hosts, self._anchors, self.denials = own(_HOST), own(_ANCHOR), own(_DENIAL)
         self.answers: dict[str, str] = {}
         """The MAC address that each key led to."""
-        self._shown: dict[str, tuple[str, set[str]]] = {}
+        self._shown: dict[str, tuple[str, tuple[str, ...]]] = {}
         """By MAC address: the host's anchor, and the keys that lead to it."""
         self.at_anchor: dict[str, dict[str, Host]] = {}
         self.survey = Survey(agent.network.paths, reader, self.at_anchor, self._tell)
@@ -39,9 +39,9 @@ class _Feed:
         before = self.answers.pop(key, None)
         if found:
             host = found[1]
-            anchor, keys = self._shown.get(host.mac, (host.anchor, set()))
+            anchor, keys = self._shown.get(host.mac, (host.anchor, ()))
             self.answers[key] = host.mac
-            self._shown[host.mac] = host.anchor, keys | {key}
+            self._shown[host.mac] = host.anchor, keys if key in keys else (*keys, key)
             self._hosts.put(host.mac, host)
             is_new = host.anchor not in self.at_anchor
             self.at_anchor.setdefault(host.anchor, {})[host.mac] = host
@@ -51,8 +51,9 @@ class _Feed:
                 self.survey.measure(host.anchor)
         if before and before != self.answers.get(key):
             anchor, keys = self._shown[before]
-            keys.remove(key)
-            if not keys:
+            if keys := tuple(other for other in keys if other != key):
+                self._shown[before] = anchor, keys
+            else:
                 del self._shown[before]
                 self._hosts.delete(before)
                 self._leave(anchor, before)

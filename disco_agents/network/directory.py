@@ -79,6 +79,7 @@ class Directory:
             if not self._claimants.get(key, True):
                 del self._claimants[key]
         if host:
+            host.compact()
             self._claims.setdefault(mac, {})[origin] = host
             for key in gained:
                 self._claimants.setdefault(key, {})[origin, mac] = None

@@ -64,7 +64,7 @@ class HostRoutes:
         self._ahead_of_need: dict[str, None] = {}
         self._served_ahead: list[int] = []
         self._share = budget
-        self._demanded_by: dict[str, set[int]] = {}
+        self._demanded_by: dict[str, tuple[int, ...]] = {}
         self._inherited: dict[int, dict[str, tuple[list[Rule], tuple[Shared, ...]]]] = {}
         self._dirty: dict[str, tuple[int, ...]] = {}
         """With the switches to compile even if the host and its plan are as before."""
@@ -107,16 +107,15 @@ class HostRoutes:
             holder.demanded.move_to_end(mac)
             return False
         holder.demanded[mac] = None
-        self._demanded_by.setdefault(mac, set()).add(dpid)
+        self._demanded_by[mac] = *self._demanded_by.get(mac, ()), dpid
         self.host_changed(mac, dpid)
         if len(holder.demanded) > max(self._budget, _FEWEST_DEMANDED):
             self._give_up(dpid, holder.demanded.popitem(last=False)[0])
         return True
 
     def _give_up(self, dpid: int, mac: str) -> None:
-        self._demanded_by[mac].remove(dpid)
-        if not self._demanded_by[mac]:
-            del self._demanded_by[mac]
+        if others := tuple(other for other in self._demanded_by.pop(mac) if other != dpid):
+            self._demanded_by[mac] = others
         self.host_changed(mac, dpid)
 
     def count(self, dpid: int, macs: Iterable[str]) -> None:

@@ -14,6 +14,7 @@ _MOST_MISSES = 12
 _MOST_SILENCES = 3
 _MOST_STUB_SILENCES = 12  # Longer than the bus takes to miss a controller.
 _KEPT_PROBES = 40
+_FEWEST_ECHOES, _ECHO_MEMORY = 8, 20.0
 _ANSWERS_A_SECOND = 30
 _UNKNOWN = b""
 
@@ -186,7 +187,10 @@ class PortWatch:
     def echo_sent(self, nonce: bytes, now: float) -> None:
         """Misses are counted, not timed, so that a stall of this controller cuts no link."""
         self.echoes[nonce], self.echoed_at = Echo(now), now
-        if len(self.echoes) > _KEPT_PROBES:
+        stale = (
+            len(self.echoes) > _FEWEST_ECHOES and now - next(iter(self.echoes.values())).sent > _ECHO_MEMORY
+        )
+        if stale or len(self.echoes) > _KEPT_PROBES:
             self.echoes.popitem(last=False)
         self._misses = {address: count + 1 for address, count in self._misses.items() if count < _MOST_MISSES}
         if lost := [peer for peer in self.peers if port_address(peer) not in self._misses]:

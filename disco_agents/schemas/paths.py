@@ -10,6 +10,7 @@ MAX_BORDERS = 900
 """With the longest names and distances, a summary of so many just fits into a record."""
 MAX_ADDRESSES = 64
 _SEQUENCES = 1 << 32
+_GIVEN: dict[frozenset[str], set[str]] = {}
 
 Distance = Annotated[int, Field(ge=0, lt=1 << 53)]
 Sequence = Annotated[int, Field(ge=0, lt=_SEQUENCES)]
@@ -109,6 +110,12 @@ class Host(Record):
     def keys(self) -> tuple[str, ...]:
         """All that the host can be looked up by."""
         return self.mac, *(binding.key for binding in self.addresses)
+
+    def compact(self) -> None:
+        """A third of a kept host is pydantic's sets of the fields that were given. Equal ones are shared."""
+        for record in (self, *self.addresses):
+            given = record.model_fields_set
+            object.__setattr__(record, "__pydantic_fields_set__", _GIVEN.setdefault(frozenset(given), given))
 
     def binding(self, key: str) -> Binding | None:
         return next((binding for binding in self.addresses if binding.key == key), None)
