@@ -23,7 +23,7 @@ STOP_TIMEOUT = 1.2
 _ELECTION_TIMEOUT = 1.0
 _POLLS_FOR_FORWARDING = 8
 _MANY_SWITCHES = 32
-_POLLS_FOR_CALM, _CALM_POLLS = 150, 10
+_POLLS_FOR_CALM, _CALM_POLLS = 80, 4
 _WARM_UP_TIME = 5.0
 _SWITCHES_OF_A_LARGE_GRAPH = 140
 _LARGE_GRAPHS = "scipy.sparse.csgraph"
@@ -115,7 +115,7 @@ async def _until_calm(instance: "Instance") -> None:
     for _ in range(_POLLS_FOR_CALM):
         if instance.connections <= _MANY_SWITCHES or calm == _CALM_POLLS:
             return
-        await asyncio.sleep(0.1)
+        await asyncio.sleep(0.25)
         calm = calm + 1 if instance.idle else 0
 
 

@@ -118,7 +118,7 @@ class Fabric:
                 while waiting and len(speaking) < window:
                     speaking[waiting.pop()] = 0
                 for host, last in speaking.items():
-                    if time.monotonic() - last > 0.5:
+                    if time.monotonic() - last > max(0.5, 4 * pause):
                         speaking[host] = time.monotonic()
                         self.inject(host.port, host.datagram(host))
                 await asyncio.sleep(pause)

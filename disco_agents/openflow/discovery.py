@@ -18,7 +18,7 @@ from disco_agents.network.ports import PortId, PortKind, Switch
 from disco_agents.openflow import probes, stubs
 from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.notices import Notices
-from disco_agents.openflow.pace import Pace
+from disco_agents.openflow.pace import Backlogs, Pace
 from disco_agents.openflow.port_watch import PortWatch, Verdict
 from disco_agents.openflow.rules import CONTROLLER, Output
 from disco_agents.openflow.survey import Survey
@@ -29,7 +29,6 @@ _ECHO_PERIOD = 0.5
 _RETRY_PERIOD = 0.1
 _PROBE_PERIOD = 2.0
 _BORDER_PERIOD = 0.2  # Other areas count on this one: it tells them that we are alive.
-_YOUTH = 20.0  # For so long after a switch has come, its area may be starting and its controller busy.
 _MISMATCH_MEMORY = 10.0
 _GOLDEN_RATIO = 0.618034
 
@@ -49,6 +48,7 @@ class Discovery:
         self._mismatched_at: dict[End, float] = {}
         self._notices = Notices(logging.getLogger(__name__))
         self._absent: set[str] = set()
+        self._backlogs = Backlogs()
         network.listen(self._note)
 
     @property
@@ -65,6 +65,7 @@ class Discovery:
         for timer in self._timers.values():
             timer.cancel()
         self._survey.stop()
+        self._backlogs.stop()
 
     def set_costs(self, dpid: int, costs: Mapping[int, int]) -> None:
         """For an adopted switch, by port. Our own configuration wins."""
@@ -111,6 +112,7 @@ class Discovery:
 
     def switch_gone(self, dpid: int) -> None:
         del self._survey.switches[dpid]
+        self._backlogs.forget(dpid)
         for end in [end for end in self.watches if end[0] == dpid]:
             self._unwatch(end)
         self._survey.publish()
@@ -230,41 +232,42 @@ class Discovery:
     def _tick(self, watch: PortWatch, probed_at: float) -> None:
         now, pace = self._loop.time(), self.pace
         delay: float | None = None
-        if watch.id.switch in self._datapaths:
-            age, border = now - watch.started, watch.faces_other_area
-            eager = watch.classifying(now) and not watch.peers
+        if datapath := self._datapaths.get(watch.id.switch):
+            border, eager = watch.faces_other_area, watch.classifying(now) and not watch.peers
             hurried = eager or watch.missing
             if hurried:
-                delay = _RETRY_PERIOD * (watch.patience if age < _YOUTH else 1)
+                delay = _RETRY_PERIOD * (watch.patience if eager else 1)
+            queued = hurried and pace.large and not self._backlogs.passed(datapath, watch.echoed_at)
             period = _PROBE_PERIOD * pace.stretch
             if border:
                 delay, period = min(delay or inf, _BORDER_PERIOD), _BORDER_PERIOD
             elif not watch.peers:  # The far switch may have had no rules yet when the first probes went out.
-                period = min(period, max(_PROBE_PERIOD, age / 2))
-            unvouched = watch.linked and not watch.peers
-            if eager or unvouched or now - probed_at >= period - _RETRY_PERIOD / 2:
+                period = min(period, max(_PROBE_PERIOD, (now - watch.started) / 2))
+            wanted = eager or (watch.linked and not watch.peers)
+            if (wanted and not queued) or now - probed_at >= period - _RETRY_PERIOD / 2:
                 excused = bool(watch.stub and watch.stub.area in self._absent)
                 watch.period_passed(pace.patience, excused)
                 probed_at = now
                 self._send_probes(watch)
-            rested = now - watch.echoed_at >= _BORDER_PERIOD * (pace.patience - 1)
-            if (hurried or rested or not border) and watch.kind(now) is not PortKind.EDGE:
+            rested = not border or now - watch.echoed_at >= _BORDER_PERIOD * (pace.patience - 1)
+            if (not queued if hurried else rested) and watch.kind(now) is not PortKind.EDGE:
                 self._send_echo(watch)
+                if hurried and pace.large:
+                    self._backlogs.passed(datapath, now)
         self._review(watch)
-        if delay is None and pace.large:
-            timer = self._loop.call_later(_ECHO_PERIOD, self._verify, watch, probed_at)
-        else:
-            timer = self._loop.call_later(delay or _ECHO_PERIOD, self._tick, watch, probed_at)
-        self._timers[watch.id.end] = timer
+        then = self._verify if pace.large and not watch.faces_other_area else self._tick
+        self._timers[watch.id.end] = self._loop.call_later(delay or _ECHO_PERIOD, then, watch, probed_at)
 
     def _verify(self, watch: PortWatch, probed_at: float) -> None:
         """A large area's next tick is far off. A switch's ports take it together, which is much cheaper."""
         period, now = _ECHO_PERIOD * self.pace.stretch, self._loop.time()
+        if watch.missing or (not watch.peers and watch.classifying(now)):
+            self._tick(watch, probed_at)
+            return
+        if not watch.peers:
+            self._review(watch)
         wait = (watch.id.switch % 1024 * _GOLDEN_RATIO * period - now) % period
-        urgent = watch.missing or watch.faces_other_area or watch.classifying(now)
-        self._timers[watch.id.end] = self._loop.call_later(
-            0 if urgent else wait, self._tick, watch, probed_at
-        )
+        self._timers[watch.id.end] = self._loop.call_later(wait, self._tick, watch, probed_at)
 
     def _send(self, watch: PortWatch, frame: bytes) -> None:
         if datapath := self._datapaths.get(watch.id.switch):

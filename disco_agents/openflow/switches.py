@@ -87,7 +87,7 @@ class Switches:
     @property
     def idle(self) -> bool:
         busy = self._arriving or self.recovering or self._slow_path.tasks
-        return not busy and self.discovery.idle and self.forwarding.idle and self.reconciler.idle
+        return not busy and self.reconciler.idle and self.forwarding.idle and self.discovery.idle
 
     async def stop(self) -> None:
         """Leaves the rules in place, so that running conversations go on."""
