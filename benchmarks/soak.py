@@ -123,6 +123,7 @@ def main() -> None:
             print(", ".join(f"{count} {what}" for what, count in churn.done.items()))
             verdicts = [
                 holds("memory, threads and descriptors are flat", lambda: are_flat(samples)),
+                holds("each request was answered", churn.all_were_answered),
                 holds("all hosts ping", lab.wait_connected),
                 holds("all nodes are at rest, and know the true hosts", lambda: checks.wait_for_rest(lab)),
                 holds(

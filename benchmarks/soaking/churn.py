@@ -28,6 +28,7 @@ NETWORK = {
 }
 _BROKER_KILLS = (0.1, 0.55)
 """As shares of the whole time: one in the warm-up, and one between the samples that are compared."""
+_UNANSWERED = "requests unanswered"
 _RESERVATIONS = 10
 _FIRST_VISITOR = 256
 
@@ -74,6 +75,10 @@ class Churn:
         self._lab.broker().start()
         self._lab.start_controllers("c")
 
+    def all_were_answered(self) -> None:
+        if self.done[_UNANSWERED]:
+            raise Unmet(f"{self.done[_UNANSWERED]} were not. Was the machine overloaded?")
+
     def _bring_visitors(self) -> None:
         """Two addresses that were never seen before, and one recent one that may be at another port.
 
@@ -117,8 +122,12 @@ class Churn:
                 "protocol": "udp",
                 "dst_port": port,
             }
-        with connect(self._lab, self._lab.instances[pick(["core-1", "b-1"])]) as connection:
-            status, answer = call(connection, method, path, terms)
+        try:
+            with connect(self._lab, self._lab.instances[pick(["core-1", "b-1"])]) as connection:
+                status, answer = call(connection, method, path, terms)
+        except TimeoutError:
+            self.done[_UNANSWERED] += 1
+            return
         if status == 201:
             ours.append(answer["id"])
         elif method == "DELETE":

@@ -184,4 +184,5 @@ class Keeper:
             if drift := self.ledger.observe((entry.rule for entry in found), overlapped):
                 log.warning("Switch %#x: %d rules were changed by someone else; repairing", self.dpid, drift)
                 self._counters["rules_drifted"] += drift
+            if self.ledger.dirty:
                 self._wake()

@@ -128,17 +128,21 @@ class Ledger:
                 self._record(key, rule if adding else None)
 
     def observe(self, rules: Iterable[Rule], ignore: set[RuleKey]) -> int:
-        """Takes a complete reading of the switch, but for `ignore`. Returns how many rules were news."""
+        """Takes a complete reading of the switch, but for `ignore`. Returns how many rules have drifted.
+
+        Those that we are about to rewrite do not count: a meter's new rate shows in all of its rules at once.
+        """
         found = {rule.key: rule for rule in rules}
         news = [
             key
             for key in self.installed | found
             if key not in ignore and self.installed.get(key) != found.get(key)
         ]
+        drifted = sum(map(self.fulfilled, news))
         for key in news:
             self._record(key, found.get(key))
         self.mark(news)
-        return len(news)
+        return drifted
 
     def restart(self, rules: Iterable[Rule]) -> None:
         """Takes the first reading of a connection, which settles what the last one left unconfirmed."""

@@ -5,8 +5,9 @@ from collections import Counter
 import pytest
 
 from disco_agents.openflow.datapath import InstalledRule, Refusal, SwitchError
+from disco_agents.openflow.ledger import Ledger
 from disco_agents.openflow.reconciler import Reconciler
-from disco_agents.openflow.rules import Cause, Output, Rule, cookie, match
+from disco_agents.openflow.rules import Cause, Meter, Output, Rule, cookie, match
 from disco_agents.sim.clock import VirtualLoop
 
 
@@ -348,3 +349,13 @@ async def test_any_history_converges_and_one_moving_gate_is_never_open_twice(are
             openings += verb == "add"
             assert len(open_at) <= 1
     assert openings > 20
+
+
+def test_a_meter_whose_rate_we_are_changing_is_no_drift():
+    old, new = (Rule(0, 1, (), cookie(Cause.PORT), meter=Meter(1, rate)) for rate in (1000, 2000))
+    ledger = Ledger()
+    ledger.update("section", [old])
+    ledger.restart([old])
+    ledger.update("section", [new])
+    assert ledger.observe([new], set()) == 0
+    assert ledger.observe([old], set()) == 1
