@@ -9,6 +9,7 @@ from benchmarks.load.fabric import Fabric, Host
 from benchmarks.load.switch import Port, Switch
 
 _RETRY = 5.0  # Long, so that a slow controller is not given more work for being slow.
+_PAUSE = 0.1
 _ARP_REPLY = bytes.fromhex("08060001080006040002")
 _IPV4 = b"\x08\x00"
 
@@ -27,7 +28,8 @@ class Conversations:
     """A caller asks for its callee's address if `arp`, sends a datagram, and gets one back.
 
     The set-up is complete when that has happened, and the switches' rules carry both directions on a single
-    path and without a controller. A caller that is stuck starts again.
+    path and without a controller. If an answer came by flooding and the controller then rests, the caller
+    sends another datagram. One that gets no answer starts again, which counts among the `retries`.
     """
 
     def __init__(self, fabric: Fabric, arp: bool) -> None:
@@ -72,9 +74,12 @@ class Conversations:
 
     async def _retry(self) -> None:
         while True:
-            await asyncio.sleep(_RETRY / 10)
+            await asyncio.sleep(_PAUSE)
+            resting = time.monotonic() - self._fabric.last_write > _PAUSE
             for conversation in self._open.values():
-                if time.perf_counter() - conversation.sent > _RETRY:
+                if conversation.unproven and resting:
+                    self._send(conversation.caller, conversation.caller.datagram(conversation.callee))
+                elif not conversation.unproven and time.perf_counter() - conversation.sent > _RETRY:
                     self.retries += 1
                     self._speak(conversation)
 

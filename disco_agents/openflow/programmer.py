@@ -149,7 +149,7 @@ class Programmer:
         }
 
     def _is_new_meter(self, held: Failover | Meter) -> bool:
-        return isinstance(held, Meter) and codec.METER_IDS.start + held.id not in self._meters
+        return isinstance(held, Meter) and METER_IDS.start + held.id not in self._meters
 
     def _exists(self, held: Failover | Meter) -> bool:
         if isinstance(held, Failover):

@@ -228,7 +228,10 @@ class SlowPath:
         if untagged_port and table != Table.SEGMENT_IN:
             data = data[:12] + data[16:]
         may_flood = untagged_port and table != Table.REVERSE_PATH
-        if await self._network.find(mac, 0 if may_flood else _HOLD_TIME):
+        # A first frame from another area can draw its answer before the news of its sender has come.
+        answering = self._port(end, PortKind.EDGE) and self._network.brokers.keys() - {self._network.area}
+        patience = _HOLD_TIME if not may_flood else _ANNOUNCEMENT_TIME if answering else 0
+        if await self._network.find(mac, patience):
             if await self._prepare(end[0], mac):
                 self._return(end, data)
         elif may_flood:

@@ -6,6 +6,7 @@ import pytest
 
 from disco_agents.openflow.pipeline import Table
 from disco_agents.schemas.topology import HostSpec
+from disco_agents.sim.packets import EXPERIMENT, Packet
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import (
     TIERS,
@@ -191,3 +192,16 @@ async def test_a_host_that_leaves_and_returns_costs_other_areas_no_group():
         sim.hosts["hF"].announce()
         await sim.converge()
         assert switch.writes - writes == 2 * len(gone)
+
+
+@simulated
+async def test_an_answer_that_overtakes_the_news_of_its_caller_is_not_flooded():
+    async with Simulation(triangle(hosts="CFI")) as sim:
+        caller, callee = sim.hosts[add_host(sim, "C", silent=True)], sim.hosts["hF"]
+        await sim.converge()
+        flooded, payload = counter(sim, "frames_flooded"), Packet(EXPERIMENT, bytes(46))
+        sim.send("hF", answer := callee.frame(caller.mac_bytes, payload))
+        await asyncio.sleep(0.01)
+        sim.send(caller.name, caller.frame(callee.mac_bytes, payload))
+        await asyncio.sleep(0.2)
+        assert (caller.received.count(answer), counter(sim, "frames_flooded")) == (1, flooded)
