@@ -31,7 +31,7 @@ import aio_pika
 from aio_pika.abc import AbstractIncomingMessage
 
 from disco_agents import Agent, on_message
-from disco_agents.cli.run import ALLOCATIONS_BETWEEN_COLLECTIONS
+from disco_agents.cli.run import COLLECTION_THRESHOLDS
 from disco_agents.drivers.rabbitmq import RabbitMQDriver
 from disco_agents.lab.broker import Broker
 from disco_agents.messenger import wire
@@ -141,7 +141,7 @@ async def serve(url: str, count: int, ready: Callable[[], None]) -> None:
 
 
 def far(url: str, count: int, ready: Callable[[], None]) -> None:
-    gc.set_threshold(ALLOCATIONS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(*COLLECTION_THRESHOLDS)
     asyncio.run(serve(url, count, ready))
 
 
@@ -240,7 +240,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the records and trips")
     count, trips = (5_000, 200) if parser.parse_args().quick else (50_000, 2_000)
-    gc.set_threshold(ALLOCATIONS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(*COLLECTION_THRESHOLDS)
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as directory, Broker(Path(directory), "benchmark") as broker:
         ready = context.Event()

@@ -12,7 +12,8 @@ import typer
 
 log = logging.getLogger(__name__)
 
-ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000  # Imports and rules make many objects, and few cycles.
+COLLECTION_THRESHOLDS = 50_000, 1, 40
+"""Imports and rules make many objects, and few cycles. A small middle generation keeps pauses short."""
 
 
 class LogLevel(StrEnum):
@@ -44,7 +45,7 @@ def run(
     os.environ.setdefault(
         "OPENBLAS_NUM_THREADS", "1"
     )  # Its pool spins at start-up, and nothing here uses it.
-    gc.set_threshold(ALLOCATIONS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(*COLLECTION_THRESHOLDS)
     from disco_agents import logs
     from disco_agents.launcher import Launcher, LaunchError
     from disco_agents.schemas.config import doubts, load_config
