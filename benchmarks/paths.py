@@ -5,9 +5,10 @@ borders, with one cable each to a random other area. Links cost 1 to 10. Every s
 tiers, about sqrt(n) areas share a rooter, with no regard to who is whose neighbour.
 
 Each area and rooter is a real node with the connectivity and reachability agents and default settings, so
-a rooter offers its children 1,000 hosts and they look up the others. Flat, and with `all`, every area
+a rooter offers its children 1,000 hosts and they look up the others. In the part all-hosts, every area
 knows every host. The nodes share one process, the memory bus and a virtual clock. They have no switches:
-links and hosts are written into their network models as discovery would. All times are CPU times.
+links and hosts are written into their network models as discovery would. All times are CPU times. The
+garbage collector runs, but skips what existed before a measurement, or one node would pay for all.
 
 query    A random switch and host give the whole list of switches between them, as networkx's bidirectional
          Dijkstra does. It is read from the routes and next hops that the nodes on the way keep.
@@ -38,15 +39,13 @@ from benchmarks.paths_rig import AREA_SIZE, Rig, Shape, cpu_by_node
 from disco_agents.sim.clock import run
 
 QUERY_TARGET, CHANGE_TARGET = 20, 10
-TARGETS = [Shape(3000, 2), Shape(3000, 3)]
-GROWTH = [Shape(switches, tiers) for switches in (300, 1000) for tiers in (2, 3)]
-BORDERS = [Shape(3000, 2, borders=20), Shape(3000, 2, borders=50)]
-MORE = [
-    Shape(3000, 3, borders=20),
-    Shape(3000, 3, borders=50),
-    Shape(3000, 2, offer_all=True),
-    Shape(3000, 1),
-]
+PARTS = {
+    "growth": [Shape(switches, tiers) for switches in (300, 1000) for tiers in (2, 3)],
+    "targets": [Shape(3000, 2), Shape(3000, 3)],
+    "borders": [Shape(3000, 2, borders=20), Shape(3000, 2, borders=50)],
+    "borders-3": [Shape(3000, 3, borders=20), Shape(3000, 3, borders=50)],
+    "all-hosts": [Shape(3000, 2, offer_all=True), Shape(3000, 1)],
+}
 _CHECKED_AGAIN = 10
 
 
@@ -71,6 +70,7 @@ def check(graph: nx.Graph, path: list[int], source: int, target: int, cost: int)
 
 
 async def time_queries(rig: Rig, pairs: list[tuple[int, int]], figures: Figures) -> None:
+    gc.freeze()
     began = process_time()
     routes = sum(area.compute_routes() for area in rig.areas)
     figures.route = (process_time() - began) / routes
@@ -79,6 +79,7 @@ async def time_queries(rig: Rig, pairs: list[tuple[int, int]], figures: Figures)
         look_ups = await rig.look_up(pairs)
     figures.look_up = sum(spent.values()) / max(look_ups, 1)
 
+    gc.freeze()
     began = process_time()
     costs = [nx.bidirectional_dijkstra(rig.graph, *pair)[0] for pair in pairs]
     figures.networkx = (process_time() - began) / len(pairs)
@@ -111,12 +112,10 @@ async def measure(shape: Shape, queries: int, cuts: int) -> Figures:
     figures, rig = Figures(), Rig(shape)
     await rig.start()
     pairs = [(random.randrange(shape.switches), random.randrange(shape.switches)) for _ in range(queries)]
-    gc.freeze()  # A full collection would charge one node for the objects of all.
     await time_queries(rig, pairs, figures)
-    gc.freeze()
     await time_changes(rig, pairs, cuts, figures)
-    gc.unfreeze()
     await rig.stop()
+    gc.unfreeze()
     matrix = nx.to_scipy_sparse_array(rig.graph, dtype=float)
     began = process_time()
     csgraph.dijkstra(matrix)
@@ -130,21 +129,22 @@ def verdict(ratio: float, target: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    size = parser.add_mutually_exclusive_group()
-    size.add_argument("--quick", action="store_true", help="300 switches only")
-    size.add_argument("--more", action="store_true", help="instead: more borders in three tiers, `all`, flat")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=["growth", "targets", "borders"])
+    parser.add_argument("--quick", action="store_true", help="300 switches only")
     parser.add_argument("--queries", type=int, default=200)
-    parser.add_argument("--cuts", type=int, default=8, help="each is repaired too; a quarter off the target")
+    parser.add_argument(
+        "--cuts", type=int, default=8, help="each is repaired too; a quarter as many outside `targets`"
+    )
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    shapes = GROWTH[:2] if options.quick else MORE if options.more else GROWTH + TARGETS + BORDERS
+    shapes = PARTS["growth"][:2] if options.quick else [s for part in options.parts for s in PARTS[part]]
     print(f"{'':24}{'---------------- microseconds':>36}{'':7}{'---------- change, milliseconds':>32}")
     print(
         "switches tiers borders    query networkx ratio  route look-up   median  worst  scipy ratio busiest"
     )
     verdicts = []
     for shape in shapes:
-        cuts = options.cuts if shape in TARGETS else max(2, options.cuts // 4)
+        cuts = options.cuts if shape in PARTS["targets"] else max(2, options.cuts // 4)
         each = run(measure(shape, options.queries, cuts), options.seed)
         (worst, busiest), usual = max(each.changes), median(seconds for seconds, _ in each.changes)
         print(
@@ -154,7 +154,7 @@ def main() -> None:
             f" {each.scipy * 1e3:6.0f} {each.scipy / worst:5.1f} {busiest}",
             flush=True,
         )
-        if shape in TARGETS:
+        if shape in PARTS["targets"]:
             verdicts += [
                 f"{shape.tiers} tiers, a query: {verdict(each.networkx / each.query, QUERY_TARGET)}",
                 f"{shape.tiers} tiers, the worst of {len(each.changes)} changes:"

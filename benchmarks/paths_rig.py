@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import gc
 import math
 import random
 from collections import defaultdict
@@ -48,6 +49,7 @@ def cpu_by_node() -> Iterator[dict[str, float]]:
         if node:
             spent[node] += process_time() - began
 
+    gc.freeze()
     with patch.object(asyncio.Handle, "_run", timed):
         yield spent
 
