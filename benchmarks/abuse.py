@@ -90,7 +90,8 @@ def usage(lab: Lab, instance: Controller) -> tuple[float, float]:
 
 def measure(lab: Lab, kind: str, rate: int, seconds: float) -> Phase:
     leader, before = lab.leader("a"), counters(lab)
-    samples, pings = [usage(lab, leader)], []
+    samples = [usage(lab, leader)]
+    pings: list[float | None] = []
     conversation = lab.keep_pinging("near", "far", interval=0.02)
     offender = flood(lab, kind, rate) if kind in flooder.KINDS else None
     began = time.monotonic()

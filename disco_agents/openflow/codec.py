@@ -134,17 +134,20 @@ def role_request(role: int, generation: int) -> bytes:
     return message(ofp.OFPT_ROLE_REQUEST, struct.pack("!I4xQ", role, generation % 2**64))
 
 
+def _rules_request(cookie: int, mask: int) -> bytes:
+    head = struct.pack("!B3xII4xQQ", ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY, cookie, mask)
+    return _multipart(ofp.OFPMP_FLOW, head + pack_match(()))
+
+
 SLAVE_EVENTS = message(ofp.OFPT_SET_ASYNC, struct.pack("!6I", 0b11, 0b10, 0b111, 0b111, 0b1111, 0))
 """The defaults, except that a slave also gets the frames that an action sends to the controller."""
 SLAVE_ERROR = TYPE_AND_LENGTH.pack(ofp.OFPET_BAD_REQUEST, ofp.OFPBRC_IS_SLAVE)
-RULES_REQUEST = _multipart(
-    ofp.OFPMP_FLOW,
-    struct.pack("!B3xII4xQQ", ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY, COOKIE_MARK, COOKIE_MASK)
-    + pack_match(()),
+RULES_REQUEST = _rules_request(COOKIE_MARK, COOKIE_MASK)
+SLICED_RULES_REQUESTS = tuple(
+    _rules_request(COOKIE_MARK | n << 40, COOKIE_MASK | 15 << 40) for n in range(16)
 )
-ALL_RULES_REQUEST = _multipart(
-    ofp.OFPMP_FLOW, struct.pack("!B3xII20x", ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY) + pack_match(())
-)
+"""Between them they cover the same rules, by the low bits of the cause."""
+ALL_RULES_REQUEST = _rules_request(0, 0)
 PORTS_REQUEST = _multipart(ofp.OFPMP_PORT_DESC)
 COUNTERS_REQUEST = _multipart(ofp.OFPMP_PORT_STATS, struct.pack("!I4x", ofp.OFPP_ANY))
 DESCRIPTION_REQUEST = _multipart(ofp.OFPMP_DESC)

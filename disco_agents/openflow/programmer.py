@@ -18,6 +18,8 @@ from disco_agents.openflow.rules import Failover, Meter, Rule, RuleKey
 T = TypeVar("T")
 
 CHANGES_PER_BARRIER = 256
+READ_AT_ONCE = 2000
+"""Open vSwitch does nothing else while it lists rules, so a longer list is asked for in slices."""
 
 
 class Channel(Protocol):
@@ -44,6 +46,8 @@ class Programmer:
         self._channel = channel
         self._lock = asyncio.Lock()
         self._writes = 0
+        self._size = 0
+        """The most rules of ours that the switch is thought to have."""
         self._groups: dict[int, Failover | None] = {}
         self._group_ids: dict[Failover, int] = {}
         self._meters: dict[int, Meter | None] = {}
@@ -59,26 +63,28 @@ class Programmer:
             ask = self._channel.ask
             groups = dict(codec.read_groups(b"".join(await ask(codec.GROUPS_REQUEST, optional=True))))
             meters = dict(codec.read_meters(b"".join(await ask(codec.METERS_REQUEST, optional=True))))
-            parts = await ask(codec.RULES_REQUEST)
             self._groups, self._meters, writes = groups.copy(), meters.copy(), self._writes
             self._doubtful = {*groups, *meters}
             self._group_ids = {group: number for number, group in groups.items() if group is not None}
-        rules, uses = [], {}
-        for part in parts:
-            for entry, used in codec.read_rules(part, groups, meters):
-                rules.append(entry)
-                if used:
-                    uses[entry.rule.key] = used
-            await asyncio.sleep(0)
+        rules, uses = {}, {}
+        for request in codec.SLICED_RULES_REQUESTS if self._size > READ_AT_ONCE else (codec.RULES_REQUEST,):
+            for part in await ask(request):
+                for entry, used in codec.read_rules(part, groups, meters):
+                    rules[entry.rule.key] = entry
+                    if used:
+                        uses[entry.rule.key] = used
+                await asyncio.sleep(0)
+        self._size = len(rules)
         if writes == self._writes:  # Otherwise our own tally is the newer one.
             self._uses, self._uses_known = uses, True
             self._users = Counter(number for used in uses.values() for number in used)
             self._doubtful = {*self._groups, *self._meters} - self._users.keys()
-        return rules
+        return list(rules.values())
 
     async def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> list[Refusal]:
         async with self._lock:
             self._writes += 1
+            self._size += len(add)
             holders = [
                 (rule, held) for rule in add if (rule.actions or rule.meter) and (held := _held_by(rule))
             ]

@@ -113,7 +113,8 @@ async def read(switch):
 
 
 async def test_rules_read_back_equal_those_written(switch):
-    many = [Rule(4, 1, match(eth_dst=number), OURS, (*LABEL, Output(2))) for number in range(5000)]
+    # So many are read in slices, which must cover causes that this version lacks too.
+    many = [Rule(4, 1, match(eth_dst=n), OURS ^ n % 256 << 40, (*LABEL, Output(2))) for n in range(5000)]
     assert await switch.write(RULES + many, []) == []
     assert await read(switch) == {*RULES, *many}
     assert await switch.write([], RULES[::2] + many) == []
