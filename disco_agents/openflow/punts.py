@@ -16,6 +16,7 @@ BURST_TIME = 3
 """At the usual rate, this lets a host ask for all of a /24 at once."""
 PROBE_RATE = 2000
 """Each of a segment's 13 ports hears all reflections of all echoes, of which each sends up to 10 a second."""
+_CABLE_FACTOR = 5  # A cable carries the first frames of many ports' hosts.
 _FIRST_METER, _SLOTS = 0x2000, 0x800
 _CABLES = (PortKind.INTERIOR, PortKind.PEERING)
 _SEND = (Output(CONTROLLER),)
@@ -36,7 +37,8 @@ def punt_rules(ports: Sequence[Port], rate: int) -> Iterator[Rule]:
             yield observing
         if not rate:
             continue
-        hosts = Meter(_FIRST_METER + 2 * slot, rate, BURST_TIME * rate, packets=True)
+        allowed = rate * _CABLE_FACTOR if port.kind in _CABLES else rate
+        hosts = Meter(_FIRST_METER + 2 * slot, allowed, BURST_TIME * allowed, packets=True)
         if routes_hosts and port.kind is not PortKind.BLOCKED:
             yield replace(last, priority=1, match=match(in_port=number, metadata=(0, PROBING)), meter=hosts)
         if port.kind not in _CABLES:
