@@ -99,10 +99,10 @@ class Survey:
 
     def _measure_cluster(self, overlay: Overlay, cluster: Cluster, old: _Measured | None) -> _Measured:
         table, through = cluster.table, overlay.through(cluster.borders)
-        if old and np.array_equal(old.through, through):
+        if old and old.through.tobytes() == through.tobytes():
             return old
         rows = old.rows if old else np.flatnonzero(list(map(self._wanted.__contains__, table.names)))
-        distances = min_plus(table.distances[rows], through)
+        distances = min_plus(table.distances.take(rows, axis=0), through)
         differs = (distances != old.distances).any(axis=1) if old else slice(None)
         if changed := rows[differs].tolist():
             names, parts = [table.names[row] for row in changed], [table.parts[row] for row in changed]

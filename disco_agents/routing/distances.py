@@ -36,12 +36,13 @@ def no_edges(size: int) -> Matrix:
 
 def min_plus(first: Matrix, second: Matrix) -> Matrix:
     """From each row of `first` to each column of `second`, by the best of the points between them."""
-    shortest = np.full((len(first), second.shape[1]), np.inf)
+    # Transposed, because rows are many and columns few, and numpy is quick along the last axis.
+    shortest, across = np.full((second.shape[1], len(first)), np.inf), np.ascontiguousarray(first.T)
     stride = CACHE_SIZE // (shortest.size + 1) + 1
     for start in range(0, len(second), stride):
-        sums = first.T[start : start + stride, :, None] + second[start : start + stride, None]
-        np.minimum(shortest, sums.min(axis=0), out=shortest)
-    return shortest
+        sums = second[start : start + stride, :, None] + across[start : start + stride, None]
+        np.minimum(shortest, np.minimum.reduce(sums), out=shortest)
+    return shortest.T
 
 
 def row_bytes(array: NDArray[Any]) -> list[bytes]:
