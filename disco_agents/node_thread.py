@@ -1,6 +1,7 @@
 """Runs a node and its API on an asyncio loop in a thread of their own."""
 
 import asyncio
+import gc
 import importlib
 import logging
 import os
@@ -9,6 +10,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
 
+from disco_agents.openflow import caches
 from disco_agents.openflow.inbox import Inbox
 from disco_agents.osken import relay
 from disco_agents.schemas.config import Config
@@ -99,6 +101,8 @@ class NodeThread:
             def replaced(node: "Node") -> None:
                 relay.attach(node)
                 api.serve(node)
+                # The old node is full of cycles, and a full collection may be days away. A standby has time.
+                loop.call_later(_ELECTION_TIMEOUT, gc.collect)
 
             instance.node_replaced = replaced
             await api.start()
@@ -106,6 +110,7 @@ class NodeThread:
             log.info("Area %s is running; its API and page are at %s", self._config.area, api.url)
             self._ask_for_reload = lambda: asyncio.run_coroutine_threadsafe(reloader.attempt(), loop)
             cleanup.callback(loop.create_task(_warm_up(instance)).cancel)
+            cleanup.callback(loop.create_task(caches.keep_emptying()).cancel)
             await instance.wait()
 
 

@@ -2,11 +2,11 @@
 
 import struct
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 from typing import NamedTuple, TypeVar, assert_never
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
+from disco_agents.openflow.caches import burst_cache
 from disco_agents.openflow.rules import (
     MAX_METER,
     Action,
@@ -47,7 +47,7 @@ _REMEMBERED = 4096
 
 def _remembering(read: Callable[[bytes], T]) -> Callable[[bytes], T]:
     """Audits read the same again and again. Only short input is kept, as its size is the switch's choice."""
-    kept = lru_cache(_REMEMBERED)(read)
+    kept = burst_cache(_REMEMBERED)(read)
     return lambda data: kept(data) if len(data) <= _LONGEST_REMEMBERED else read(data)
 
 
@@ -108,7 +108,7 @@ def _unpack_field(data: bytes, offset: int) -> tuple[str, int | tuple[int, int],
     return name, (value & mask, mask), end
 
 
-@lru_cache(_REMEMBERED)
+@burst_cache(_REMEMBERED)
 def pack_match(match: Match) -> bytes:
     # A field must follow its prerequisites: the standard ones by number, then the extensions.
     fields = [_pack_field(name, value) for name, value in match]
@@ -134,7 +134,7 @@ def _unpack_fields(data: bytes) -> Match:
     return tuple(sorted(fields.items()))
 
 
-@lru_cache(_REMEMBERED)
+@burst_cache(_REMEMBERED)
 def pack_actions(actions: tuple[Action, ...], group_ids: tuple[int, ...] = ()) -> bytes:
     ids = iter(group_ids)
     return b"".join([_pack_action(action, ids) for action in actions])
@@ -174,7 +174,7 @@ def _unpack_action(kind: int, body: bytes) -> Action:
     return UNREADABLE
 
 
-@lru_cache(_REMEMBERED)
+@burst_cache(_REMEMBERED)
 def pack_instructions(
     meter: Meter | None, actions: bytes, metadata: tuple[int, int] | None, goto: int | None
 ) -> bytes:
@@ -190,7 +190,7 @@ def pack_instructions(
     return packed
 
 
-@lru_cache(_REMEMBERED)
+@burst_cache(_REMEMBERED)
 def pack_buckets(group: Failover) -> bytes:
     packed = b""
     for bucket in group.buckets:

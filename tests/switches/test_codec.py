@@ -1,6 +1,8 @@
 """The messages that are packed and read directly, byte for byte against os-ken's classes."""
 
+import asyncio
 import struct
+import sys
 from ipaddress import ip_address
 
 import pytest
@@ -10,7 +12,7 @@ from os_ken.ofproto import ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from disco_agents.openflow import codec, rules
+from disco_agents.openflow import caches, codec, rules
 from disco_agents.openflow.rules import (
     Bucket,
     Cause,
@@ -22,6 +24,7 @@ from disco_agents.openflow.rules import (
     Rule,
     SetField,
 )
+from tests.sim.support import simulated
 
 DATAPATH = ofproto_protocol.ProtocolDesc(ofp.OFP_VERSION)
 XID = 0x01020304
@@ -193,3 +196,13 @@ def test_packet_ins_with_usual_and_other_matches(fields, frame):
     theirs = parser.OFPPacketIn.parser(DATAPATH, 4, ofp.OFPT_PACKET_IN, len(data), 0, data)
     reason = rules.COOKIE_MARK | theirs.match.get("metadata", 0)
     assert codec.read_packet_in(bytes(data[8:])) == (theirs.match["in_port"], reason, theirs.data)
+
+
+@simulated
+async def test_what_was_packed_is_not_kept_for_good():
+    emptying, group = asyncio.create_task(caches.keep_emptying()), Failover((Bucket(9, (Output(77),)),))
+    codec.pack_buckets(group)
+    holders = sys.getrefcount(group)
+    await asyncio.sleep(61)
+    emptying.cancel()
+    assert sys.getrefcount(group) < holders
