@@ -107,23 +107,21 @@ class Fabric:
         """A host's frame. It becomes a packet-in if the rules say so."""
         self.carry(port.switch, port.number, self._receive(port, frame))
 
-    async def introduce(
-        self, hosts: Iterable[Host], timeout: float = 60, window: int = 64, pause: float = 0.01
-    ) -> None:
+    async def introduce(self, hosts: Iterable[Host], timeout: float = 60, window: int = 64) -> None:
         """Each host sends datagrams to itself, which flood nothing, until its switch stops punting them."""
         waiting, speaking = list(hosts)[::-1], dict[Host, float]()
         async with asyncio.timeout(timeout):
             while waiting or speaking:
-                speaking = {host: last for host, last in speaking.items() if not self._known(host)}
+                speaking = {host: last for host, last in speaking.items() if not self.knows(host)}
                 while waiting and len(speaking) < window:
                     speaking[waiting.pop()] = 0
                 for host, last in speaking.items():
-                    if time.monotonic() - last > max(0.5, 4 * pause):
+                    if time.monotonic() - last > 0.5:
                         speaking[host] = time.monotonic()
                         self.inject(host.port, host.datagram(host))
-                await asyncio.sleep(pause)
+                await asyncio.sleep(0.01)
 
-    def _known(self, host: Host) -> bool:
+    def knows(self, host: Host) -> bool:
         outputs: list[Output] = []
         host.port.switch.tables.run(host.datagram(host), host.port.number, outputs, real=False)
         stranger = Host(host.port, b"\x06" + host.mac[1:], host.ip)
