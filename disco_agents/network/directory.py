@@ -26,6 +26,7 @@ class Directory:
         self._emit = emit
         self._claims: dict[str, dict[Origin, Host]] = {}
         self._claimants: dict[str, dict[tuple[Origin, str], None]] = {}
+        """By IP address alone: `_claims` has the same for a MAC address."""
         self._departed: OrderedDict[str, tuple[float, Host]] = OrderedDict()
 
     def __len__(self) -> int:
@@ -35,15 +36,17 @@ class Directory:
         return (host for mac in list(self._claims) if (host := self.get(mac)))
 
     def keys(self) -> list[str]:
-        return list(self._claimants)
+        return [*self._claims, *self._claimants]
 
     def claim(self, origin: Origin, mac: str) -> Host | None:
         return self._claims.get(mac, {}).get(origin)
 
     def origins(self, key: str) -> list[Origin]:
-        return [origin for origin, _ in self._claimants.get(key, ())]
+        return [*self._claims.get(key, ())] or [origin for origin, _ in self._claimants.get(key, ())]
 
     def claimed_by(self, origin: Origin, key: str) -> list[str]:
+        if origin in self._claims.get(key, ()):
+            return [key]
         return [mac for claimant, mac in self._claimants.get(key, ()) if claimant == origin]
 
     def resolve(self, key: str, among: Filter | None = None) -> tuple[Origin, Host] | None:
@@ -74,14 +77,14 @@ class Directory:
         if old is host or (old and host and old == host):
             return
         lost, gained = old.keys if old else (), host.keys if host else ()
-        for key in lost:
+        for key in lost[1:]:
             self._claimants.get(key, {}).pop((origin, mac), None)
             if not self._claimants.get(key, True):
                 del self._claimants[key]
         if host:
             host.compact()
             self._claims.setdefault(mac, {})[origin] = host
-            for key in gained:
+            for key in gained[1:]:
                 self._claimants.setdefault(key, {})[origin, mac] = None
         elif len(self._claims[mac]) > 1:
             del self._claims[mac][origin]

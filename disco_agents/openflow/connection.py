@@ -103,7 +103,7 @@ class Connection:
         if not self.closed:
             self._counters = counters
             self._greeting = asyncio.create_task(self._greet(listener))
-            self._timer = asyncio.get_running_loop().call_later(TICK, self._tick)
+            self._tick_later()
 
     def close(self, reason: str | None = None) -> None:
         if self.closed:
@@ -235,8 +235,13 @@ class Connection:
             log.exception("Switch %#x could not be taken on", self.id)
             self.close()
 
+    def _tick_later(self) -> None:
+        """All connections tick together: waking the loop costs more than a tick does."""
+        loop = asyncio.get_running_loop()
+        self._timer = loop.call_at((loop.time() / TICK + 1.5) // 1 * TICK, self._tick)
+
     def _tick(self) -> None:
-        self._timer = asyncio.get_running_loop().call_later(TICK, self._tick)
+        self._tick_later()
         self._ticks += 1
         self._outbox.renew(REPEAT_LEASE)
         recent = self._ticks - SILENCE_TICKS

@@ -256,17 +256,20 @@ class Discovery:
                     self._backlogs.passed(datapath, now)
         self._review(watch)
         then = self._verify if pace.large and not watch.faces_other_area else self._tick
+        if pace.large and delay == _BORDER_PERIOD:
+            delay = _until_beat(now, _BORDER_PERIOD)
         self._timers[watch.id.end] = self._loop.call_later(delay or _ECHO_PERIOD, then, watch, probed_at)
 
     def _verify(self, watch: PortWatch, probed_at: float) -> None:
-        """A large area's next tick is far off. A switch's ports take it together, which is much cheaper."""
+        """A large area's next tick is far off. Switches take it in a few batches, which is much cheaper."""
         period, now = _ECHO_PERIOD * self.pace.stretch, self._loop.time()
         if watch.missing or (not watch.peers and watch.classifying(now)):
             self._tick(watch, probed_at)
             return
         if not watch.peers:
             self._review(watch)
-        wait = (watch.id.switch % 1024 * _GOLDEN_RATIO * period - now) % period
+        phase = watch.id.switch % 1024 * _GOLDEN_RATIO * period % period // 1
+        wait = (phase - now) % period
         self._timers[watch.id.end] = self._loop.call_later(wait, self._tick, watch, probed_at)
 
     def _send(self, watch: PortWatch, frame: bytes) -> None:
@@ -313,6 +316,11 @@ class Discovery:
             watch.doubted = False
             self._survey.changed(watch.id.end)
             self._survey.publish()
+
+
+def _until_beat(now: float, period: float) -> float:
+    """Ports that tick together wake the loop once, here and next door."""
+    return (now / period + 1.5) // 1 * period - now
 
 
 def _broker_of(config: Config) -> tuple[str, int] | None:

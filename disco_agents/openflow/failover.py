@@ -48,7 +48,7 @@ Field = int | tuple[int, int]
 
 MOST_CROSSINGS = LABEL_MASK - 2
 
-_MOST_SHARED = 16_384
+_MOST_SHARED = 8192
 """Of each kind of value that switches with equal ports share."""
 _LABEL_COOKIE = cookie(Cause.LABEL)
 # A frame that is in a later stage already gets it set again, so that fewer groups differ.
@@ -82,12 +82,12 @@ def _choice_rule(
     return Rule(table, priority, match(**fields), cookie(cause), chosen)
 
 
-@lru_cache(_MOST_SHARED)
+@lru_cache(_MOST_SHARED // 4)
 def _bucket(port: int, actions: tuple[Action, ...], turned: bool) -> Bucket:
     return Bucket(port, (*actions, Output(IN_PORT if turned else port)))
 
 
-@lru_cache(_MOST_SHARED)
+@lru_cache(_MOST_SHARED // 2)
 def _group(*buckets: Bucket) -> tuple[Failover]:
     return (Failover(buckets),)
 

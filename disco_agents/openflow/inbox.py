@@ -65,6 +65,13 @@ class Inbox:
             with suppress(RuntimeError):  # The loop has just closed.
                 loop.call_soon_threadsafe(self._deliver)
 
+    def expect(self) -> None:
+        """On the loop, before it posts: that spares the system calls by which another thread wakes it."""
+        with self._lock:
+            if self._loop is not None and not self._scheduled:
+                self._scheduled = True
+                self._loop.call_soon(self._deliver)
+
     def _deliver(self) -> None:
         with self._lock:
             if self._loop is None:

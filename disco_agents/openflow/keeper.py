@@ -181,7 +181,9 @@ class Keeper:
                 self._give_up(datapath, error)
                 return
             self._written_while_reading, self._repairing = None, False
-            if drift := self.ledger.observe((entry.rule for entry in found), overlapped):
+            drift = self.ledger.observe((entry.rule for entry in found), overlapped)
+            del found  # Or each switch would keep a copy of its rules until its next audit.
+            if drift:
                 log.warning("Switch %#x: %d rules were changed by someone else; repairing", self.dpid, drift)
                 self._counters["rules_drifted"] += drift
             if self.ledger.dirty:

@@ -78,7 +78,9 @@ class Outbox:
                 (repeated, period), now, wait = self._repeated, time.monotonic(), None
                 if repeated and now < self._lease_end:
                     if now >= repeated_at + period:
-                        repeated_at = now
+                        repeated_at = (
+                            now - now % period
+                        )  # In step with other switches, so answers come together.
                         send(repeated)
                     wait = max(0.001, repeated_at + period - now)
                 if self._buffers:

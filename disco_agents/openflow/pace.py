@@ -21,7 +21,7 @@ class Pace(NamedTuple):
 
     @classmethod
     def of(cls, ports: int) -> "Pace":
-        stretch = max(1.0, ports / _PORTS_AT_FULL_RATE)
+        stretch = max(1.0, 2 * ports / _PORTS_AT_FULL_RATE - 1)
         return cls(stretch, min(stretch, _MOST_PATIENCE))
 
     @property

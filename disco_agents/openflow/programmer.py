@@ -63,9 +63,10 @@ class Programmer:
             ask = self._channel.ask
             groups = dict(codec.read_groups(b"".join(await ask(codec.GROUPS_REQUEST, optional=True))))
             meters = dict(codec.read_meters(b"".join(await ask(codec.METERS_REQUEST, optional=True))))
-            self._groups, self._meters, writes = groups.copy(), meters.copy(), self._writes
-            self._doubtful = {*groups, *meters}
-            self._group_ids = {group: number for number, group in groups.items() if group is not None}
+            self._meters, writes, self._doubtful = meters.copy(), self._writes, {*groups, *meters}
+            if groups != self._groups:  # Otherwise ours stay, which other switches and the ledger share.
+                self._groups = groups.copy()
+                self._group_ids = {group: number for number, group in groups.items() if group is not None}
         rules, uses = {}, {}
         for request in codec.SLICED_RULES_REQUESTS if self._size > READ_AT_ONCE else (codec.RULES_REQUEST,):
             for part in await ask(request):
@@ -76,7 +77,7 @@ class Programmer:
                 await asyncio.sleep(0)
         self._size = len(rules)
         if writes == self._writes:  # Otherwise our own tally is the newer one.
-            self._uses, self._uses_known = uses, True
+            self._uses, self._uses_known = self._uses if uses == self._uses else uses, True
             self._users = Counter(number for used in uses.values() for number in used)
             self._doubtful = {*self._groups, *self._meters} - self._users.keys()
         return list(rules.values())

@@ -14,10 +14,10 @@ from disco_agents.openflow.rules import cause_of
 from disco_agents.routing.interior import End
 
 _PATIENCE = 0.5
-_SWITCHES_A_ROUND = 32
+_SWITCHES_A_ROUND = 24
 """In a larger area they take turns, but for those with borders."""
 _ROUNDS_PER_RULE_READING = 15
-_RULES_A_ROUND, _MOST_RULES_IN_HAND = 400, 4000
+_RULES_A_ROUND, _MOST_RULES_IN_HAND = 200, 4000
 """A full table is a long reply, so an area reads no more than this."""
 _FEWEST_RULES = 100
 _TRIPS_PER_POLL = 3
@@ -78,6 +78,8 @@ class Statistics:
             readings = known.get(dpid)
             if readings is None or readings.datapath is not datapath:
                 readings = _Readings(datapath, self._loop.time())
+                if len(self._datapaths) > _SWITCHES_A_ROUND:  # Its rules are still being written.
+                    readings.rules_due = self._round + _ROUNDS_PER_RULE_READING
             self._readings[dpid] = readings
         self._start_polls()
         if self._polling:

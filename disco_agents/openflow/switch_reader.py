@@ -36,6 +36,7 @@ class SwitchReader:
         behind = self._inbox.full or self._peer.left_over.qsize() >= MOST_LEFT_OVER
         data = b"" if self._connection.closed else None if behind else self._peer.read_now()
         if data:
+            self._inbox.expect()
             self._take(self._unread + data)
         elif data is not None or behind:
             loop = asyncio.get_running_loop()

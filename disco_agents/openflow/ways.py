@@ -1,7 +1,7 @@
 """Joins a route with its backups into what each switch does: its labels' hops, and its ways to hosts."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from weakref import WeakValueDictionary
 
 from disco_agents.network.model import Network
 from disco_agents.network.origin import Origin
@@ -15,7 +15,7 @@ from disco_agents.routing.routes import Step
 from disco_agents.schemas.paths import Host
 
 _NO_SPARES = Spares()
-_shared_way = lru_cache(4096)(Way)
+_IN_USE: WeakValueDictionary[object, Way] = WeakValueDictionary()
 """Switches with equal ways share one, and so its rules."""
 
 
@@ -101,13 +101,14 @@ class Ways:
             shared = shared or not alone
             if not shared:  # Left out, so that fewer ways differ and a change of hops rewrites no host.
                 legs[stage] = leg._replace(hops=None)
-        return _shared_way(
+        fields = (
             (legs[0], legs[1], legs[2]),
             legs[3],
             (labelled[0], labelled[1], labelled[2], labelled[3]),
             dpid in self._guarded,
             self._switches[dpid].failover,
         )
+        return _IN_USE.get(fields) or _IN_USE.setdefault(fields, Way(*fields))
 
 
 class Plan:

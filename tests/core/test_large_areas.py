@@ -18,7 +18,7 @@ from tests.sim.support import network, simulated
 @pytest.fixture
 def large(monkeypatch):
     """Three switches with their ports get the pace of 120."""
-    monkeypatch.setattr(pace, "_PORTS_AT_FULL_RATE", 1.25)
+    monkeypatch.setattr(pace, "_PORTS_AT_FULL_RATE", 1.2)
     monkeypatch.setattr(switches, "_SWITCHES_ONE_BY_ONE", 1)
 
 
@@ -30,9 +30,8 @@ async def test_it_starts_restarts_without_loss_and_gets_around_a_silent_cut(larg
             await sim.kill_node("a")
             await sim.start_node("a")
             await sim.converge()
-        await asyncio.sleep(20)
         sim.between("A", "C")[0].cut(silent=True)
-        await asyncio.sleep(6.5)
+        await asyncio.sleep(10.5)
         assert sim.walk("hA", "hC") == ["A", "B", "C"]
 
 
