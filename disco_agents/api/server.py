@@ -5,8 +5,9 @@ import contextlib
 import os
 import socket
 import ssl
+import weakref
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import uvicorn
 from fastapi import FastAPI
@@ -92,9 +93,11 @@ class ApiServer:
             await self._serving
 
     def _make_app(self) -> FastAPI:
-        app = create_app(self._node, self._reload)
-        add_live_routes(app, self._node, self._live)
-        add_metrics_route(app, self._node, self.journal)
+        # FastAPI keeps each route's function in a global cache, which must not keep a replaced node alive.
+        node = cast("Node", weakref.proxy(self._node))
+        app = create_app(node, self._reload)
+        add_live_routes(app, node, self._live)
+        add_metrics_route(app, node, self.journal)
         return app
 
     async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -91,9 +91,13 @@ class Report:
         return [Finding(check="bus", ok=True, detail="connected")]
 
 
+class StandIn(SimpleNamespace):
+    """Unlike its base, it can be referred to weakly."""
+
+
 def node_at(listen):
     config = Config.model_validate({"area": "a", "secret": "s", "api": {"listen": listen}})
-    return SimpleNamespace(config=config, network=Network("a"), report=Report())
+    return StandIn(config=config, network=Network("a"), report=Report())
 
 
 @pytest.fixture

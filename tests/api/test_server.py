@@ -1,6 +1,8 @@
 import asyncio
+import gc
 import signal
 import socket
+import weakref
 
 import httpx
 import pytest
@@ -117,3 +119,11 @@ async def test_a_node_without_its_broker_is_alive_but_not_ready(client):
     ready = await client.get("/v1/ready")
     assert (ready.status_code, (await client.get("/v1/health")).status_code) == (503, 200)
     assert "broker" in ready.json()["error"]
+
+
+async def test_a_node_that_was_replaced_is_freed():
+    node = node_at("127.0.0.1:0")
+    server, old = ApiServer(node), weakref.ref(node.network)
+    server.serve(node := node_at("127.0.0.1:0"))
+    gc.collect()
+    assert old() is None

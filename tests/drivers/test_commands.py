@@ -19,6 +19,7 @@ from disco_agents.messenger.messenger import Messenger
 from disco_agents.messenger.neighbours import Neighbour
 from disco_agents.network.model import Network
 from disco_agents.schemas.config import Config
+from tests.api.conftest import StandIn
 from tests.cli.command import disco
 from tests.drivers.support import login, make_config, until
 
@@ -117,7 +118,7 @@ async def test_doctor_passes_and_then_fails_with_the_remedy(sites, proxy_to, con
     client = await connect(make_config("a", url=site.url().replace(site.broker.address, proxy.address)))
     config = Config.model_validate({"area": "a", "secret": "s", "api": {"listen": f"{HOST}:0"}})
     report = SimpleNamespace(doctor=client.driver.diagnose)
-    server = ApiServer(SimpleNamespace(config=config, network=Network("a"), report=report))
+    server = ApiServer(StandIn(config=config, network=Network("a"), report=report))
     await server.start()
     cleanup.push_async_callback(server.stop)
     await client.reach(client)
