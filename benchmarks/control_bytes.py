@@ -169,7 +169,7 @@ async def simulate(count: int, rooted: bool, window: float) -> dict[str, Tally]:
 def report(count: int, rooted: bool, tallies: dict[str, Tally]) -> None:
     areas = sorted({node for node, _ in tallies["idle"]} - {"rooter"})
     columns = [(tally, way) for tally in tallies.values() for way in ("sent", "received")]
-    rows = {
+    rows: dict[str, list[float]] = {
         "median area": [median(tally[area, way] for area in areas) for tally, way in columns],
         "busiest area": [max(tally[area, way] for area in areas) for tally, way in columns],
     }
