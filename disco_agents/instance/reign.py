@@ -22,6 +22,7 @@ from disco_agents.schemas.instances import Pulse
 log = logging.getLogger(__name__)
 
 _QUICK_SWITCHES = 2
+_RARE_SWITCHES = 40
 _SLOW_SWITCHES = 8
 _CLAIM_TIME = 0.1
 _AGENT_TIME = 1.0
@@ -105,7 +106,7 @@ class Reign:
         watched = bool(self.will.offers())
         adoptable = watched and not self.will.left_out()
         masters = [link for link in self._links if link.role is Role.MASTER and config.forwarding == "disco"]
-        self._pulses = {}
+        self._pulses, rare = {}, RARE_PULSE * (1 + len(masters) // _RARE_SWITCHES)
         for place, link in enumerate(sorted(masters, key=lambda link: (link.foreign, link.datapath.id))):
             quick = hurried and place < _QUICK_SWITCHES and not link.foreign
             slow = place < _SLOW_SWITCHES or watched or link.foreign
@@ -118,7 +119,7 @@ class Reign:
                 adopted=link.foreign,
                 adoptable=adoptable,
             )
-            self._pulses[link] = pulse, QUICK_PULSE if quick else SLOW_PULSE if slow else RARE_PULSE
+            self._pulses[link] = pulse, QUICK_PULSE if quick else SLOW_PULSE if slow else rare
             if self._pulses[link] != before.get(link):
                 link.send_pulses(*self._pulses[link])
 

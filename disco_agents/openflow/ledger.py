@@ -21,6 +21,21 @@ class Plan:
     delete: list[Rule] = field(default_factory=list)
 
 
+def _position(rules: list[Rule], wanted: Rule) -> int:
+    return next(at for at, rule in enumerate(rules) if rule is wanted)
+
+
+def _compete(rivals: list[Rule], before: Rule | None, rule: Rule) -> Rule:
+    """Returns the rule that counts. A section that only repeats its claim keeps its place."""
+    if before and before == rule:
+        rivals[_position(rivals, before)] = rule
+    else:
+        if before:
+            del rivals[_position(rivals, before)]
+        rivals.append(rule)
+    return rivals[-1]
+
+
 class Ledger:
     """Invariant: a key whose desired and installed rules differ is dirty, refused or in a plan."""
 
@@ -33,50 +48,33 @@ class Ledger:
         self.refused: dict[RuleKey, str] = {}
         self._sections: dict[Hashable, tuple[Rule, ...]] = {}
         self._desired: dict[RuleKey, Rule] = {}
-        self._owners: dict[RuleKey, Hashable] = {}
-        # While a key moves, two sections hold it. The later one counts; the earlier one is kept here.
-        self._displaced: dict[RuleKey, dict[Hashable, Rule]] = {}
+        self._rivals: dict[RuleKey, list[Rule]] = {}
+        """While a key moves, several sections hold it. Here are their rules, of which the last counts."""
 
     def update(self, section: Hashable, rules: Sequence[Rule]) -> None:
-        old, new = self._sections.get(section, ()), tuple(rules)
-        if new:
-            self._sections[section] = new
-        elif old:
-            del self._sections[section]
-        if old:
-            wanted = {rule.key for rule in new}
-            for key in {rule.key: None for rule in old if rule.key not in wanted}:
-                self._withdraw(section, key)
-        desired, owners = self._desired, self._owners
-        for rule in new:
-            key = rule.key
+        old = {rule.key: rule for rule in self._sections.pop(section, ())}
+        if rules:
+            self._sections[section] = tuple(rules)
+        desired = self._desired
+        for key, rule in {rule.key: rule for rule in rules}.items():
+            before = old.pop(key, None)
+            if before is rule:
+                continue
             previous = desired.get(key)
-            if previous is None:
+            if previous and (before is None or key in self._rivals):
+                rule = _compete(self._rivals.setdefault(key, [previous]), before, rule)
+            desired[key] = rule
+            if previous is None or previous != rule:
                 self.dirty[key] = None
-            elif owners[key] == section:
-                if previous is not rule and previous != rule:
-                    self.dirty[key] = None
-            elif rule in old:
-                continue  # It only repeats a claim that a later one has displaced.
-            else:
-                others = self._displaced.setdefault(key, {})
-                others.pop(section, None)
-                others[owners[key]] = previous
-                self.dirty[key] = None
-            desired[key], owners[key] = rule, section
-
-    def _withdraw(self, section: Hashable, key: RuleKey) -> None:
-        others = self._displaced.pop(key, {})
-        if section in others:
-            del others[section]
-        else:
+        for key, before in old.items():
             self.dirty[key] = None
-            if others:
-                self._owners[key], self._desired[key] = others.popitem()
+            if rivals := self._rivals.pop(key, None):
+                del rivals[_position(rivals, before)]
+                desired[key] = rivals[-1]
+                if len(rivals) > 1:
+                    self._rivals[key] = rivals
             else:
-                del self._owners[key], self._desired[key]
-        if others:
-            self._displaced[key] = others
+                del desired[key]
 
     def fulfilled(self, key: RuleKey) -> bool:
         return self._desired.get(key) == self.installed.get(key)
