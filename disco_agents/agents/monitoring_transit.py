@@ -23,6 +23,8 @@ class _Way(NamedTuple):
 
 
 _NO_WAY = math.inf, _Way(None, None)
+_WORK_A_TURN = 1000
+"""Switches and borders visited. A busy loop's turns are long, so the pauses must be few."""
 
 
 async def measure_transit(network: Network) -> Transit | None:
@@ -37,6 +39,7 @@ async def measure_transit(network: Network) -> Transit | None:
     }
     inwards = {end: _link(network, end, 0.5, inwards=True) for border in borders for end in ends[border]}
     columns = []
+    work = 0
     for last in borders:
         best: dict[str, tuple[float, _Way]] = {}
         for egress in ends[last]:
@@ -48,6 +51,10 @@ async def measure_transit(network: Network) -> Transit | None:
                     if first != last and distance < best.get(first, _NO_WAY)[0]:
                         best[first] = distance, inwards[ingress].then(way)
         columns.append([best.get(first, _NO_WAY)[1] for first in borders])
+        work += len(network.switches) + len(borders)
+        if work < _WORK_A_TURN:
+            continue
+        work = 0
         await asyncio.sleep(0)
         if network.ports is not ports or network.paths.interior.links is not links:
             return None

@@ -232,6 +232,7 @@ class Discovery:
     def _tick(self, watch: PortWatch, probed_at: float) -> None:
         now, pace = self._loop.time(), self.pace
         delay: float | None = None
+        queued = False
         if datapath := self._datapaths.get(watch.id.switch):
             border, eager = watch.faces_other_area, watch.classifying(now) and not watch.peers
             hurried = eager or watch.missing
@@ -254,6 +255,8 @@ class Discovery:
                 self._send_echo(watch)
                 if hurried and pace.large:
                     self._backlogs.passed(datapath, now)
+        if not queued:
+            watch.round_passed(now)
         self._review(watch)
         then = self._verify if pace.large and not watch.faces_other_area else self._tick
         if pace.large and delay == _BORDER_PERIOD:

@@ -10,6 +10,7 @@ from disco_agents.network.ports import PortId, PortKind
 from disco_agents.openflow.probes import port_address
 
 CLASSIFY_TIME = 0.3
+_CLASSIFYING_ROUNDS = 3
 _MOST_MISSES = 12
 _MOST_SILENCES = 3
 _MOST_STUB_SILENCES = 12  # Longer than the bus takes to miss a controller.
@@ -55,7 +56,7 @@ class PortWatch:
         self.started, self.echoed_at, self.patience = now, -inf, 1.0
         self.doubted = False
         """A frame has come in that might be a host's."""
-        self._edge_at = inf
+        self._edge_at, self._rounds_left = inf, 0
         self._speakers: dict[PortId, bool] = {}
         """The first two ports that were heard here, and whether by plain LLDP that names no stub."""
         self._nonces: deque[bytes] = deque(maxlen=_KEPT_PROBES)
@@ -107,7 +108,17 @@ class PortWatch:
     def start(self, now: float, patience: float) -> None:
         """Probing begins."""
         self.started, self.patience = now, patience
-        self._edge_at = min(self._edge_at, now + CLASSIFY_TIME * patience)
+        if patience > 1 and self._edge_at == inf:
+            self._rounds_left = _CLASSIFYING_ROUNDS
+        else:
+            self._edge_at = min(self._edge_at, now + CLASSIFY_TIME)
+
+    def round_passed(self, now: float) -> None:
+        """A patient port counts rounds that its switch has kept up with, so a stall makes no link an edge."""
+        if self._rounds_left:
+            self._rounds_left = 0 if self.peers else self._rounds_left - 1
+            if not self._rounds_left:
+                self._edge_at = now + CLASSIFY_TIME * self.patience / _CLASSIFYING_ROUNDS
 
     def seems_cabled(self, now: float) -> bool:
         """A new port that hears one other by LLDP can do without bridged probes: half of a cold start's."""
@@ -132,10 +143,10 @@ class PortWatch:
         return PortKind.EDGE if now >= self._edge_at else PortKind.NEW
 
     def classifying(self, now: float) -> bool:
-        return now < self._edge_at < inf
+        return self._rounds_left > 0 or now < self._edge_at < inf
 
     def host_spoke(self, now: float) -> None:
-        self._edge_at = min(self._edge_at, now + CLASSIFY_TIME)
+        self._edge_at, self._rounds_left = min(self._edge_at, now + CLASSIFY_TIME), 0
 
     def probe_sent(self, nonce: bytes) -> None:
         self._nonces.append(nonce)
