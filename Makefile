@@ -1,8 +1,10 @@
-# Each target sets up what it needs. PYTHON picks the interpreter; ARGS go to pytest or to disco sim faults.
+# Each target sets up what it needs. PYTHON picks the interpreter; ARGS go to pytest, the benchmarks or disco sim faults.
 # `make demo STAY=1` stays up after the tour, with the web pages.
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+BENCH ?= flows paths testbed messenger control_bytes stack abuse start failover takeover cover \
+	reservations engineering show soak
 
 # Labs start many Python processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -19,9 +21,9 @@ test: lab-packages $(VENV)/.tools
 	$(if $(ARGS),,$(BIN)/pytest -m real)
 
 bench: lab-packages $(VENV)/.tools
-	for name in start failover takeover reservations engineering show cover; do \
-		$(BIN)/python -m benchmarks.$$name || exit; \
-	done
+	@failed=; for name in $(BENCH); do \
+		echo; echo "== $$name"; $(BIN)/python -u -m benchmarks.$$name $(ARGS) || failed="$$failed $$name"; \
+	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
 
 faults: $(VENV)/.product
 	$(BIN)/disco sim faults --seed 1000 --count 2000 $(ARGS)
