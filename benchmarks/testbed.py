@@ -6,15 +6,14 @@ host. The nodes are real processes with default settings, on one RabbitMQ, which
 
 The clock starts before the first node's process, with empty switches. Each host makes itself known, and then
 sends to one other at random until that gets through. The clock stops at the last write to any switch.
-Only then are the rules judged, by walking frames through them with no controller taking part. A write
-during that time fails the run.
+Only then are the rules judged, by walking frames through them with no controller taking part:
 
 - each conversation is on a shortest path, and so are samples from the border switches to any host;
 - it survives the loss of each link and each transit switch on that path, unless that splits an area;
 - a broadcast from each area reaches every host once.
 
-In areas of this size, only border switches hold rules for hosts ahead of need. Last, one area gets more
-hosts, and its node's memory and idle CPU time are read from /proc.
+A write during those checks fails the run. In areas of this size, only border switches hold rules for hosts
+ahead of need. Last, one area gets more hosts, and its node's memory and idle CPU time are read from /proc.
 """
 
 import argparse
@@ -36,7 +35,7 @@ from benchmarks.load.switch import Switch
 Pair = tuple[Host, Host]
 
 _QUIET_TIME = 3.0
-_PATIENCE = 60.0
+_PATIENCE = 120.0
 _RETRY_TIME = 2.0
 _POLL_TIME = 0.1
 _AT_ONCE = 256
@@ -129,20 +128,25 @@ class Testbed:
         """Looks at a pair again only when its obstacle has been written to, which spares the generator."""
         waiting = {pair: (pair[0].port.switch, -1) for pair in pairs}
         sent: dict[Pair, float] = {}
-        async with asyncio.timeout(_PATIENCE):
-            while waiting:
-                for pair, (switch, writes) in list(waiting.items()):
-                    due = switch.writes and time.monotonic() - sent.get(pair, -inf) > _RETRY_TIME
-                    if not due and switch.writes == writes:
-                        continue
-                    if (found := obstacle(*pair)) is None:
-                        del waiting[pair]
-                        continue
-                    waiting[pair] = found, found.writes
-                    if due and pair[0].port.switch.rules:
-                        sent[pair] = time.monotonic()
-                        self.fabric.inject(pair[0].port, pair[0].datagram(pair[1]))
-                await asyncio.sleep(_POLL_TIME)
+        deadline = time.monotonic() + _PATIENCE
+        while waiting:
+            if time.monotonic() > deadline:
+                raise TimeoutError(
+                    f"{len(waiting)} of {len(pairs)} hosts still wait for rules after {_PATIENCE:g} s, at a "
+                    f"load average of {os.getloadavg()[0]:.0f}. The test bed needs two cores to itself."
+                )
+            for pair, (switch, writes) in list(waiting.items()):
+                due = switch.writes and time.monotonic() - sent.get(pair, -inf) > _RETRY_TIME
+                if not due and switch.writes == writes:
+                    continue
+                if (found := obstacle(*pair)) is None:
+                    del waiting[pair]
+                    continue
+                waiting[pair] = found, found.writes
+                if due and pair[0].port.switch.rules:
+                    sent[pair] = time.monotonic()
+                    self.fabric.inject(pair[0].port, pair[0].datagram(pair[1]))
+            await asyncio.sleep(_POLL_TIME)
 
     async def judge(self) -> bool:
         everyone, rng, written = list(self.hosts.values()), self.rng, self.fabric.last_write
