@@ -104,10 +104,12 @@ class Reachability(Agent):
     @on_event
     def review(self, event: ClaimsChanged) -> None:
         key, hosts, questions = event.key, self.network.hosts, self.network.questions
-        below = hosts.resolve(key, lambda origin: origin.inside)
+        origins = hosts.origins(key)
+        inside = [origin for origin in origins if origin.inside]
+        below = hosts.resolve(key, lambda origin: origin.inside) if inside else None
         if "/" not in key:
             self._upward.show(key, below)
-            if not hosts.origins(key):
+            if not origins:
                 self._offered.discard(key)
             elif len(self._offered) < self.config.hosts.offered:
                 self._offered.add(key)
@@ -117,9 +119,11 @@ class Reachability(Agent):
             self._questions.put(key, Mention())
         else:
             self._questions.delete(key)
+        if not (askers or inside or self._children or self._offered_to):
+            return
 
         # A child hears of rivals to its own claims without asking: that is how it learns of a move.
-        concerned = dict.fromkeys(origin for origin in (*askers, *hosts.origins(key)) if origin.inside)
+        concerned = dict.fromkeys(origin for origin in (*askers, *inside) if origin.inside)
         concerned |= dict.fromkeys(self._offered_to if key in self._offered else ())
         for child in concerned:
             if child != self.network.own and child not in self._children:

@@ -3,7 +3,7 @@
 import asyncio
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import chain, islice
 
 from disco_agents.network.events import ClaimsChanged, Event, HostAppeared, HostGone, HostMoved
 from disco_agents.network.origin import Origin
@@ -73,6 +73,8 @@ class Directory:
         return self.get(mac) or self._departed.get(mac, (0, None))[1]
 
     def set(self, origin: Origin, mac: str, host: Host | None) -> None:
+        if mac not in self._claims:
+            return self._add_first(origin, mac, host) if host else None
         old, before = self.claim(origin, mac), self.get(mac)
         if old is host or (old and host and old == host):
             return
@@ -94,6 +96,16 @@ class Directory:
         self._announce(before, after)
         rivals = [each.keys for each in (before, after) if each and each is not old and each is not host]
         for key in dict.fromkeys(chain(lost, gained, *rivals)):
+            self._emit(ClaimsChanged(key))
+
+    def _add_first(self, origin: Origin, mac: str, host: Host) -> None:
+        """The usual case, and all of a late joiner's work: there is no rival to weigh."""
+        host.compact()
+        keys, self._claims[mac] = dict.fromkeys(host.keys), {origin: host}
+        for key in islice(keys, 1, None):
+            self._claimants.setdefault(key, {})[origin, mac] = None
+        self._announce(None, host)
+        for key in keys:
             self._emit(ClaimsChanged(key))
 
     def _announce(self, before: Host | None, after: Host | None) -> None:
