@@ -1,5 +1,6 @@
 """The parts that need real threads and sockets."""
 
+import asyncio
 import socket
 import threading
 import time
@@ -9,7 +10,7 @@ from disco_agents.lab.waiting import wait_until
 from disco_agents.openflow.outbox import Outbox
 
 
-def test_pulses_go_on_without_the_loop_until_their_lease_ends():
+async def test_pulses_go_on_without_the_loop_until_their_lease_ends():
     outbox, sent = Outbox(), []
     runner = threading.Thread(target=outbox.run, args=(sent.append,))
     runner.start()
@@ -18,6 +19,7 @@ def test_pulses_go_on_without_the_loop_until_their_lease_ends():
         wait_until(lambda: sent.count(b"pulse") >= 5)
         outbox.renew(0)
         outbox.put(b"mark")
+        await asyncio.sleep(0)
         wait_until(lambda: b"mark" in sent)
         time.sleep(0.05)
         assert sent[-1] == b"mark"

@@ -45,11 +45,13 @@ async def test_too_few_tables_refused_rules_and_disconnected_switches_are_named(
         sim.switches["A"].wipe()
         await asyncio.sleep(2)
         assert "the table is full" in (await failures(sim))["switches"]
+        sim.switches["A"].capacity = None
+        await sim.converge(quiet=6)  # A disconnected switch whose links are down too is forgotten.
         for name, expected in (("A", "Switch 1 is not connected"), ("B", "no switch is connected")):
-            sim.switches[name].capacity, sim.switches[name].redials = None, False
+            sim.switches[name].redials = False
             sim.switches[name].disconnect()
             await asyncio.sleep(0.1)
-            assert any(expected in finding.detail for finding in await sim.nodes["a"].report.doctor())
+            assert expected in " ".join(finding.detail for finding in await sim.nodes["a"].report.doctor())
 
 
 @simulated
