@@ -11,7 +11,9 @@ from disco_agents.openflow.pipeline import WAY_MASK, Table
 from disco_agents.openflow.rules import Cause, cause_of, cookie
 from disco_agents.openflow.sections import MOST_SPARES
 
-_PATIENCE = 45
+_PATIENCE = 75
+_COUNTING = re.compile(rf"table={int(Table.ROUTE)},.* priority=[23],")
+"""The copies of a route that traffic engineering keeps for 30 periods after a link was busy or booked."""
 _POLL = 1.0
 
 
@@ -84,7 +86,7 @@ def compare_with_new(lab: Lab) -> None:
 
 
 def _read_at_rest(lab: Lab) -> set[str]:
-    """When three readings in a row are equal, which takes longer than any rule lingers."""
+    """When three readings in a row are equal, which takes longer than a lane lingers."""
     readings: list[set[str]] = []
 
     def is_steady() -> bool:
@@ -96,6 +98,8 @@ def _read_at_rest(lab: Lab) -> set[str]:
                 for line in contents(*(lab.ofctl(switch.name, *dump) for dump in dumps))
             }
         )
+        if counting := next(filter(_COUNTING.search, readings[-1]), None):
+            raise Unmet(f"traffic is still being measured: {counting}")
         return readings[-3:] == readings[-1:] * 3 and _is_at_rest(lab)
 
     wait_until(is_steady, _PATIENCE, "the rules to come to rest", _POLL)
