@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 STOP_TIMEOUT = 1.2
 _ELECTION_TIMEOUT = 1.0
+_TIDYING_PERIOD = 60.0
 _POLLS_FOR_FORWARDING = 8
 _MANY_SWITCHES = 32
 _POLLS_FOR_CALM, _CALM_POLLS = 80, 4
@@ -110,8 +111,16 @@ class NodeThread:
             log.info("Area %s is running; its API and page are at %s", self._config.area, api.url)
             self._ask_for_reload = lambda: asyncio.run_coroutine_threadsafe(reloader.attempt(), loop)
             cleanup.callback(loop.create_task(_warm_up(instance)).cancel)
-            cleanup.callback(loop.create_task(caches.keep_emptying()).cancel)
+            cleanup.callback(loop.create_task(_keep_tidy()).cancel)
             await instance.wait()
+
+
+async def _keep_tidy() -> None:
+    """Collections are set off by growth, so in a steady node dead cycles would pile up for an hour."""
+    while True:
+        await asyncio.sleep(_TIDYING_PERIOD)
+        caches.empty()
+        gc.collect(1)  # The old generation of a large node would take longer than a standby waits.
 
 
 async def _until_calm(instance: "Instance") -> None:

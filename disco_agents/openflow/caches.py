@@ -3,14 +3,12 @@
 Labels, hosts and detours keep changing, so caches that were only bounded would go on filling for hours.
 """
 
-import asyncio
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LIFETIME = 60.0
 _clearers: list[Callable[[], None]] = []
 
 
@@ -25,8 +23,6 @@ def burst_cache(size: int) -> Callable[[F], F]:
     return decorate
 
 
-async def keep_emptying() -> None:
-    while True:
-        await asyncio.sleep(_LIFETIME)
-        for clear in _clearers:
-            clear()
+def empty() -> None:
+    for clear in _clearers:
+        clear()
