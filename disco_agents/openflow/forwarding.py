@@ -96,8 +96,13 @@ class Forwarding:
         flood = pipeline.flood_actions(self._ports.get(dpid, ()), self._tree_ports(dpid))
         return *pipeline.push_tag(pipeline.FLOODED), *flood, *map(Output, outlets)
 
+    def drop_spares(self) -> None:
+        """Removes the ways that were left in place for hosts that may return."""
+        for sections in self._connected():
+            sections.drop_spares()
+
     def recompile(self) -> None:
-        """Compiles everything again. Changes no rule unless the incremental path is wrong."""
+        """Compiles everything again. Changes no rule but spares, unless the incremental path is wrong."""
         self._bases, self._interior, self._labels = {}, None, Labels(self._network)
         self._hosts.forget_roles()
         self._note(TopologyChanged())
@@ -131,8 +136,7 @@ class Forwarding:
             self._take_topology()
         if self._dirty_paths:
             self._hosts.paths_changed(self._ways)
-            for sections in self._connected():
-                sections.drop_spares()
+            self.drop_spares()
         if everything:
             self._hosts.take_switches(self._sections, self._ports)
         self._dirty_topology = self._dirty_paths = False

@@ -149,9 +149,12 @@ async def test_after_any_changes_paths_are_exact_and_rules_are_as_if_computed_an
             await sim.converge(quiet=4)
             await assert_exact(sim)
 
+            compilers = [node.switches.forwarding for node in sim.nodes.values() if node.switches]
+            for compiler in compilers:
+                compiler.drop_spares()
+            await sim.converge()
             incremental = rules(sim)
-            for node in sim.nodes.values():
-                if node.switches:
-                    node.switches.forwarding.recompile()
+            for compiler in compilers:
+                compiler.recompile()
             await sim.converge()
             assert rules(sim) == incremental

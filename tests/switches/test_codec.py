@@ -1,6 +1,5 @@
 """The messages that are packed and read directly, byte for byte against os-ken's classes."""
 
-import asyncio
 import struct
 import sys
 from ipaddress import ip_address
@@ -24,7 +23,6 @@ from disco_agents.openflow.rules import (
     Rule,
     SetField,
 )
-from tests.sim.support import simulated
 
 DATAPATH = ofproto_protocol.ProtocolDesc(ofp.OFP_VERSION)
 XID = 0x01020304
@@ -198,11 +196,9 @@ def test_packet_ins_with_usual_and_other_matches(fields, frame):
     assert codec.read_packet_in(bytes(data[8:])) == (theirs.match["in_port"], reason, theirs.data)
 
 
-@simulated
-async def test_what_was_packed_is_not_kept_for_good():
-    emptying, group = asyncio.create_task(caches.keep_emptying()), Failover((Bucket(9, (Output(77),)),))
+def test_what_was_packed_is_not_kept_for_good():
+    group = Failover((Bucket(9, (Output(77),)),))
     codec.pack_buckets(group)
     holders = sys.getrefcount(group)
-    await asyncio.sleep(61)
-    emptying.cancel()
+    caches.empty()
     assert sys.getrefcount(group) < holders
