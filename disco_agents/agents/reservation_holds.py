@@ -230,7 +230,8 @@ class Holds:
             del self._lanes[lane][leg]
 
     def _commit(self) -> None:
-        for name in list(self._unlaid):
+        # Empty lanes go first: one that finds no label must not keep the others from freeing theirs.
+        for name in sorted(self._unlaid, key=lambda name: bool(self._lanes[name])):
             self._lay(name)
             del self._unlaid[name]
         texts = {

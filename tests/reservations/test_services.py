@@ -327,3 +327,18 @@ async def test_beyond_a_limit_the_refusal_is_clear_and_counted(limit, words, mon
             await add(sim, "hA", "hB", "1M", protocol="udp", dst_port=port)
         assert words in await refusal(add(sim, "hA", "hB", "1M"))
         assert sim.nodes["a"].counters["reservations_over_limit"] == 1
+
+
+@simulated
+async def test_deleting_frees_labels_while_a_shared_lane_waits_for_one(monkeypatch):
+    monkeypatch.setattr("disco_agents.network.lanes.LANE_LABELS", 4)
+    async with Simulation(rated(network({"a": "ABC"}, "AB AC BC"), {"AB": 20})) as sim:
+        await add(sim, "hA", "hB", "10M")
+        carrier = await add(sim, "hA", "hB", "50M")
+        await sim.converge()
+        others = [await add(sim, "hA", "hB", "1M", protocol="udp", dst_port=port) for port in (1, 2, 3)]
+        for view in (carrier, *others):  # The first sends its lane back to AB, which takes a new label.
+            await desk(sim).delete(view.id)
+        await asyncio.sleep(3)
+        await add(sim, "hB", "hA", "1M")
+        assert (unkept(sim), overbooked(sim)) == ([], [])
