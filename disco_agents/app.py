@@ -90,8 +90,8 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
 
         So our replies reach no other application, and cost no parsing there.
         """
-        seen = isinstance(datapath.socket, SwitchSocket) and datapath.socket.handed_over
-        if not seen and (entry := self._connections.get(datapath)):
+        entry = self._connections.get(datapath)  # os-ken's packet library passes one that has no socket.
+        if entry and not (isinstance(datapath.socket, SwitchSocket) and datapath.socket.handed_over):
             connection, _ = entry
             while (
                 (full := self._inbox.full) and not self._is_guest and self.is_active and not connection.closed
