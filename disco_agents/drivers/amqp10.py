@@ -25,7 +25,7 @@ class Amqp10Driver(ReconnectingDriver):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         if find_spec("proton") is None:
-            raise BusError("The amqp10 driver needs Qpid Proton. Run: pip install 'disco-agents[amqp10]'")
+            raise BusError("The amqp10 driver needs Qpid Proton. Run: pip install python-qpid-proton")
 
     async def _use(self, url: URL) -> None:
         from disco_agents.drivers.amqp10_connection import Connection

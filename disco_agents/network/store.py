@@ -90,7 +90,7 @@ class Store:
         try:
             if self._database is None:
                 if not _has_content(path):
-                    _create(path)
+                    _create(path, self.items())
                 self._database = sqlite3.connect(path, timeout=1)
                 self._database.execute("PRAGMA journal_mode = WAL")  # A backup may come in another mode.
                 self._database.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
@@ -141,7 +141,7 @@ def _logs(path: Path) -> list[Path]:
     return [path.with_name(path.name + suffix) for suffix in ("-wal", "-journal")]
 
 
-def _create(path: Path) -> None:
+def _create(path: Path, items: list[tuple[str, str, str]]) -> None:
     """Whole or not at all: a file that a crash left half made would be refused at the next start."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f"{path.name}.new")
@@ -149,4 +149,6 @@ def _create(path: Path) -> None:
         stale.unlink(missing_ok=True)
     with closing(sqlite3.connect(draft)) as database:
         database.executescript(_SCHEMA)
+        with database:  # There are some if the file was removed under a running node.
+            database.executemany("INSERT INTO records VALUES (?, ?, ?)", items)
     draft.replace(path)

@@ -10,7 +10,7 @@ from disco_agents.schemas.text_file import read_text
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-MISSING_LIBRARY = "signing needs the cryptography package. Run: pip install 'disco-agents[signing]'"
+MISSING_LIBRARY = "signing needs the cryptography package. Run: pip install cryptography"
 _KEY_SIZE = 32
 
 

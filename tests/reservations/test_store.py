@@ -66,3 +66,13 @@ def test_kinds_that_this_release_does_not_know_are_kept(tmp_path):
         store.write({("later", "key"): "[1]"})
     put(store.path, 1)
     assert ("later", "key", "[1]") in Store(store.path).items()
+
+
+def test_a_file_that_was_removed_is_made_again_with_everything(tmp_path):
+    store = Store(path := tmp_path / "a.sqlite")
+    store.write({("note", "old"): "1"})
+    store.close()
+    path.unlink()
+    store.write({("note", "new"): "2"})
+    store.close()
+    assert sorted(Store(path).items()) == [("note", "new", "2"), ("note", "old", "1")]
