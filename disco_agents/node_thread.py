@@ -6,6 +6,7 @@ import importlib
 import logging
 import os
 import threading
+import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 STOP_TIMEOUT = 1.2
 _ELECTION_TIMEOUT = 1.0
 _TIDYING_PERIOD = 60.0
+_LONGEST_COLLECTION = 0.05
 _POLLS_FOR_FORWARDING = 8
 _MANY_SWITCHES = 32
 _POLLS_FOR_CALM, _CALM_POLLS = 80, 4
@@ -103,7 +105,7 @@ class NodeThread:
                 relay.attach(node)
                 api.serve(node)
                 # The old node is full of cycles, and a full collection may be days away. A standby has time.
-                loop.call_later(_ELECTION_TIMEOUT, gc.collect)
+                loop.call_later(_ELECTION_TIMEOUT, _collect_everything)
 
             instance.node_replaced = replaced
             await api.start()
@@ -116,11 +118,23 @@ class NodeThread:
 
 
 async def _keep_tidy() -> None:
-    """Collections are set off by growth, so in a steady node dead cycles would pile up for an hour."""
+    """Collections are set off by growth, so in a steady node dead cycles would pile up for hours."""
+    gc.collect(1)
+    gc.freeze()  # Most objects are the imports', and would make each full collection slow.
+    generation = 2
     while True:
         await asyncio.sleep(_TIDYING_PERIOD)
         caches.empty()
-        gc.collect(1)  # The old generation of a large node would take longer than a standby waits.
+        began = time.thread_time()
+        gc.collect(generation)
+        if time.thread_time() - began > _LONGEST_COLLECTION:
+            generation = 1  # No thread runs meanwhile, so in a large node a standby would miss the pulses.
+
+
+def _collect_everything() -> None:
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()
 
 
 async def _until_calm(instance: "Instance") -> None:
