@@ -31,8 +31,8 @@ async def measure_transit(network: Network) -> Transit | None:
     """Lets other work in between borders, as a large area takes long. None if the topology changes."""
     ports, links = network.ports, network.paths.interior.links
     ends: dict[str, list[End]] = {}
-    for way in network.paths.borders.exits:
-        ends.setdefault(way.border, []).append(way.end)
+    for door in network.paths.borders.exits:
+        ends.setdefault(door.border, []).append(door.end)
     borders = sorted(ends)
     outwards = {
         end: _link(network, end, 0.5 if port.is_border else 1.0) for end, port in ports.items() if port.peers

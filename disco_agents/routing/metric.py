@@ -44,7 +44,8 @@ def all_crossings(distances: NDArray[np.float64]) -> NDArray[np.int64]:
 def relative(distances: NDArray[np.float64]) -> NDArray[np.float64]:
     """Each row less what its distances have in common. Their order and their crossings stay."""
     least = distances.min(axis=1, initial=np.inf, keepdims=True)
-    return distances - np.floor(np.where(least < np.inf, least, 0) / _TIE_BREAK) * _TIE_BREAK
+    common: NDArray[np.float64] = np.floor(np.where(least < np.inf, least, 0) / _TIE_BREAK) * _TIE_BREAK
+    return distances - common
 
 
 class Extent(NamedTuple):

@@ -49,6 +49,7 @@ class _StepsByCode(dict[bytes, Step | None]):
         crossings, position, *words = memoryview(code).cast("I")
         switch = self._switches[position] if position < _HERE else None
         best = [end for way, end in enumerate(self._ends) if words[way >> 5] >> (way & 31) & 1]
+        step: Step | None
         if ports := tuple(port for owner, port in best if owner == switch):
             step = Step(crossings, ports)
         elif best:
