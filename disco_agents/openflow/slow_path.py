@@ -230,7 +230,9 @@ class SlowPath:
         may_flood = untagged_port and table != Table.REVERSE_PATH
         # A first frame from another area can draw its answer before the news of its sender has come.
         answering = self._port(end, PortKind.EDGE) and self._network.brokers.keys() - {self._network.area}
-        patience = _HOLD_TIME if not may_flood else _ANNOUNCEMENT_TIME if answering else 0
+        # A host that has just left is probably moving, and a flood reaches it sooner than its new rules.
+        expected = answering and not self._network.hosts.last_known(mac)
+        patience = _HOLD_TIME if not may_flood else _ANNOUNCEMENT_TIME if expected else 0
         if await self._network.find(mac, patience):
             if await self._prepare(end[0], mac):
                 self._return(end, data)

@@ -205,3 +205,15 @@ async def test_an_answer_that_overtakes_the_news_of_its_caller_is_not_flooded():
         sim.send(caller.name, caller.frame(callee.mac_bytes, payload))
         await asyncio.sleep(0.2)
         assert (caller.received.count(answer), counter(sim, "frames_flooded")) == (1, flooded)
+
+
+@simulated
+async def test_frames_for_a_host_that_has_just_left_are_flooded_at_once():
+    async with Simulation(triangle(hosts="CFI")) as sim:
+        await sim.warm_up()
+        sender, mover = sim.hosts["hC"], sim.hosts["hF"]
+        sim.move_host("hF", "I")
+        await asyncio.sleep(1)
+        sim.send("hC", frame := sender.frame(mover.mac_bytes, Packet(EXPERIMENT, bytes(46))))
+        await asyncio.sleep(0.05)
+        assert mover.received.count(frame) == 1
