@@ -1,7 +1,7 @@
 """Hands one kind of other areas' records to whoever follows it."""
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import Any
@@ -32,7 +32,7 @@ class Follower:
         self.kind = kind
         self._model, self._callback, self._counters, self._schedule = model, callback, counters, schedule
         self._waiting: dict[tuple[str, str], bytes | None] = {}
-        self._told: dict[str, set[str]] = {}
+        self._told: defaultdict[str, set[str]] = defaultdict(set)
         """By owner. A record that comes and goes untold leaves nothing, which bounds what waits."""
 
     def tell(self, changes: Mapping[str, Mapping[str, bytes | None]]) -> None:
@@ -61,7 +61,7 @@ class Follower:
         for place in list(islice(self._waiting, _SLICE if self._schedule else None)):
             owner, key = place
             if encoded := self._waiting.pop(place):
-                self._told.setdefault(owner, set()).add(key)
+                self._told[owner].add(key)
                 changes[place] = self._read(encoded)
             else:
                 self._told[owner].remove(key)

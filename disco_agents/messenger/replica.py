@@ -126,7 +126,7 @@ class Replica:
             if changed := {name: value for name, value in new.items() if old.get(name) != value}:
                 changes[kind] = changed
                 entering[kind] = {name: value for name, value in changed.items() if value}
-                leaving[kind] = {name: old[name] for name in changed if name in old}
+                leaving[kind] = {name: old[name] for name in changed.keys() & old.keys()}
         count, size = (more - less for more, less in zip(_measure(entering), _measure(leaving), strict=True))
         if not self._held_quota.allows(self._owner, count, size):
             return self._refuse()

@@ -54,7 +54,9 @@ def parse(model: type[M], body: Any) -> M:
 
 def parse_json(model: type[M], encoded: bytes) -> M:
     try:
-        return model.model_validate_json(encoded)
+        # Not `model_validate_json`, whose options cost half as much as reading a host does.
+        parsed: M = model.__pydantic_validator__.validate_json(encoded)
+        return parsed
     except ValidationError as error:
         raise _malformed(model, error) from None
 
