@@ -65,7 +65,7 @@ class Alarms:
         self._configure(config)
         network, before, self._alarms = self._network, self._alarms, {}
         for end, port in network.ports.items():
-            for threshold in self._thresholds_of(port):
+            for threshold in self._thresholds_of(port) if self._thresholds or port.is_border else ():
                 key = end, threshold.name
                 alarm = self._alarms[key] = before.pop(key, _Alarm(threshold))
                 alarm.threshold = threshold

@@ -2,6 +2,8 @@
 
 import asyncio
 import math
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import NamedTuple
 
 from disco_agents.network.model import Network
@@ -34,16 +36,15 @@ async def measure_transit(network: Network) -> Transit | None:
     for door in network.paths.borders.exits:
         ends.setdefault(door.border, []).append(door.end)
     borders = sorted(ends)
-    outwards = {
-        end: _link(network, end, 0.5 if port.is_border else 1.0) for end, port in ports.items() if port.peers
-    }
+    link = cache(partial(_outwards, network))
     inwards = {end: _link(network, end, 0.5, inwards=True) for border in borders for end in ends[border]}
+    doors = {switch for switch, _ in inwards}
     columns = []
     work = 0
     for last in borders:
         best: dict[str, tuple[float, _Way]] = {}
         for egress in ends[last]:
-            onward = _ways_out(network, egress, outwards)
+            onward = _ways_out(network, egress, doors, link)
             for first in borders:
                 for ingress in ends[first]:
                     # Of an area's several ports on a bridged segment, the nearest carries the traffic.
@@ -66,15 +67,26 @@ async def measure_transit(network: Network) -> Transit | None:
     )
 
 
-def _ways_out(network: Network, egress: End, outwards: dict[End, _Way]) -> dict[int, tuple[float, _Way]]:
-    """From each switch that can reach `egress`: routing's distance, and the way."""
+def _ways_out(
+    network: Network, egress: End, starts: Iterable[int], link: Callable[[End], _Way]
+) -> dict[int, tuple[float, _Way]]:
+    """From each of `starts` that can reach `egress`: routing's distance, and the way."""
     interior, goal = network.paths.interior, egress[0]
-    distances = interior.distances[interior.index[goal]].tolist()
-    ways = {goal: (0.0, outwards[egress])}
-    for switch, hop in sorted(interior.hops_towards(goal).items(), key=lambda item: item[1].depth):
-        _, rest = ways[network.ports[switch, hop.port].peers[0].switch]
-        ways[switch] = distances[interior.index[switch]], outwards[switch, hop.port].then(rest)
+    distances, hops = interior.distances[interior.index[goal]].tolist(), interior.hops_towards(goal)
+    ways = {goal: (0.0, link(egress))}
+    for switch in starts:
+        path = []
+        while switch not in ways and switch in hops:
+            path.append(end := (switch, hops[switch].port))
+            switch = network.ports[end].peers[0].switch
+        for end in reversed(path):
+            ways[end[0]] = distances[interior.index[end[0]]], link(end).then(ways[switch][1])
+            switch = end[0]
     return ways
+
+
+def _outwards(network: Network, end: End) -> _Way:
+    return _link(network, end, 0.5 if network.ports[end].is_border else 1.0)
 
 
 def _link(network: Network, end: End, share: float, inwards: bool = False) -> _Way:

@@ -8,8 +8,9 @@ import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import lru_cache
 from ipaddress import ip_address
+from typing import Any, NamedTuple
 
 LLDP_TYPE = 0x88CC
 PROBE_TYPE = 0x8942
@@ -25,6 +26,8 @@ _AREA, _SWITCH, _PORT, _BROKER_IP, _BROKER_PORT, _NAME, _COST, _PROOF = 2, 3, 4,
 _SEAT = 11
 _SIGNATURE_SIZE = 12
 _PREFERRED_SIZE = 128  # All that some controllers ask a switch to pass on.
+_END_TLV = bytes(2)
+_KEPT_PREAMBLES = 2048
 _AREA_PATTERN = re.compile(rb"[\w.-]{1,63}")
 _HOST_PATTERN = re.compile(rb"[\w.-]{1,253}")
 _LONGEST = {_SWITCH: 8, _PORT: 4, _BROKER_PORT: 2, _COST: 2}
@@ -34,8 +37,7 @@ class BadProbe(ValueError):
     """The text is one word: `foreign` (not M-LLDP), `malformed`, `unsigned` or `forged`."""
 
 
-@dataclass(frozen=True)
-class Probe:
+class Probe(NamedTuple):
     area: str
     switch: int
     port: int
@@ -62,10 +64,18 @@ def _field(kind: int, value: bytes | int) -> bytes:
     return bytes((kind, len(value))) + value
 
 
+@lru_cache(4)
+def _keyed(secret: bytes) -> hmac.HMAC:
+    return hmac.new(secret, digestmod="sha256")
+
+
 def _sign(secret: bytes, signed: bytes) -> bytes:
-    return hmac.digest(secret, signed, "sha256")[:_SIGNATURE_SIZE]
+    signer = _keyed(secret).copy()
+    signer.update(signed)
+    return signer.digest()[:_SIGNATURE_SIZE]
 
 
+@lru_cache(4)
 def _pack_broker(host: str, port: int) -> tuple[bytes, bytes | None]:
     """The fields, and the host's name if it needs one. What is no host name is left out."""
     with suppress(ValueError):
@@ -75,6 +85,16 @@ def _pack_broker(host: str, port: int) -> tuple[bytes, bytes | None]:
 
 
 def encode(probe: Probe, source: bytes, instance: str, secret: bytes) -> bytes:
+    area, switch, port, nonce, echoes, *rest = probe
+    nonces = nonce + b"".join(echoes)
+    signed = _preamble((area, switch, port, b"", (), *rest), source, instance, len(nonces)) + nonces
+    return signed + _sign(secret, signed) + _END_TLV
+
+
+@lru_cache(_KEPT_PREAMBLES)
+def _preamble(fields: tuple[Any, ...], source: bytes, instance: str, nonces_size: int) -> bytes:
+    """All before the nonces, which a port's probes have in common."""
+    probe, proof_size = Probe(*fields), nonces_size + _SIGNATURE_SIZE
     address, ethertype = (BRIDGED_ADDRESS, PROBE_TYPE) if probe.bridged else (LLDP_ADDRESS, LLDP_TYPE)
     head = address + source + ethertype.to_bytes(2)
     head += _tlv(_CHASSIS, b"\x07%x" % probe.switch) + _tlv(_PORT_ID, b"\x07%d" % probe.port)
@@ -83,13 +103,12 @@ def encode(probe: Probe, source: bytes, instance: str, secret: bytes) -> bytes:
     body += _field(_SWITCH, probe.switch) + _field(_PORT, probe.port)
     tail = _field(_COST, probe.cost) if probe.cost else b""
     tail += b"" if probe.seat is None else _field(_SEAT, probe.seat)
-    tail += _field(_PROOF, probe.nonce + b"".join(probe.echoes) + bytes(_SIGNATURE_SIZE))
+    tail += _field(_PROOF, bytes(proof_size))
     broker, name = _pack_broker(*probe.broker) if probe.broker else (b"", None)
     body += broker
     if name is None:  # Then the name only helps someone who reads a capture, and yields to the size.
         name = instance.encode()[: max(0, _PREFERRED_SIZE - len(head + body + tail) - 6)]
-    signed = (head + _tlv(_ORGANISATION, body + _field(_NAME, name) + tail))[:-_SIGNATURE_SIZE]
-    return signed + _sign(secret, signed) + _tlv(_END, b"")
+    return (head + _tlv(_ORGANISATION, body + _field(_NAME, name) + tail))[:-proof_size]
 
 
 def _tlvs(frame: bytes) -> Iterator[tuple[int, int, int]]:
@@ -106,12 +125,18 @@ def _tlvs(frame: bytes) -> Iterator[tuple[int, int, int]]:
 
 
 def _fields(body: bytes) -> dict[int, bytes]:
-    fields = {}
-    while body:
-        if len(body) < 2 or body[1] > min(len(body) - 2, _LONGEST.get(body[0], 255)):
+    fields, at, size = {}, 0, len(body)
+    while at < size:
+        kind, start = body[at], at + 2
+        if start > size or (at := start + body[at + 1]) > size or at - start > _LONGEST.get(kind, 255):
             raise BadProbe("malformed")
-        fields[body[0]], body = body[2 : 2 + body[1]], body[2 + body[1] :]
+        fields[kind] = body[start:at]
     return fields
+
+
+@lru_cache(256)
+def _ip_text(packed: bytes) -> str:
+    return str(ip_address(packed))
 
 
 def _name(raw: bytes, pattern: re.Pattern[bytes]) -> str:
@@ -123,7 +148,7 @@ def _name(raw: bytes, pattern: re.Pattern[bytes]) -> str:
 
 def decode(frame: bytes, secret: bytes) -> Probe:
     for kind, start, end in _tlvs(frame):
-        if kind == _ORGANISATION and frame[start:end].startswith(_MESSENGER):
+        if kind == _ORGANISATION and frame.startswith(_MESSENGER, start, end):
             break
     else:
         raise BadProbe("foreign")
@@ -134,14 +159,14 @@ def decode(frame: bytes, secret: bytes) -> Probe:
     if not hmac.compare_digest(frame[signed:end], _sign(secret, frame[:signed])):
         raise BadProbe("forged")
     proof = fields[_PROOF][:-_SIGNATURE_SIZE]
-    nonce, *echoes = (proof[at : at + NONCE_SIZE] for at in range(0, len(proof), NONCE_SIZE))
+    nonce, *echoes = [proof[at : at + NONCE_SIZE] for at in range(0, len(proof), NONCE_SIZE)]
     try:
         if len(proof) % NONCE_SIZE:
             raise ValueError("a nonce is cut short")
         broker = None
         if _BROKER_PORT in fields:
             packed = fields.get(_BROKER_IP)
-            host = str(ip_address(packed)) if packed else _name(fields[_NAME], _HOST_PATTERN)
+            host = _ip_text(packed) if packed else _name(fields[_NAME], _HOST_PATTERN)
             broker = host, int.from_bytes(fields[_BROKER_PORT])
         return Probe(
             area=_name(fields[_AREA], _AREA_PATTERN),

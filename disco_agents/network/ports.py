@@ -35,6 +35,10 @@ class PortKind(IntEnum):
     """A switch like ours answers here, but no controller vouches for it."""
 
 
+_BORDERS = PortKind.PEERING, PortKind.SEGMENT
+_WITHOUT_ROUTES = PortKind.INTERIOR, PortKind.BLOCKED
+
+
 def stub_border(area: str) -> str:
     """A stub, whose tables another application owns, counts as one bridged segment of this name."""
     return f"{area}*"
@@ -57,12 +61,12 @@ class Port:
 
     @property
     def is_border(self) -> bool:
-        return self.kind in (PortKind.PEERING, PortKind.SEGMENT)
+        return self.kind in _BORDERS
 
     @property
     def needs_routes(self) -> bool:
         """Frames come in here without a label, so the switch needs rules for hosts."""
-        return self.kind not in (PortKind.INTERIOR, PortKind.BLOCKED)
+        return self.kind not in _WITHOUT_ROUTES
 
     @property
     def border(self) -> str | None:

@@ -60,6 +60,9 @@ class PortQuality:
         return None if self.rx_rate is None or self.tx_rate is None else max(self.rx_rate, self.tx_rate)
 
 
+_UNKNOWN = PortQuality()
+
+
 class HeardTransit(NamedTuple):
     at: float
     """On this node's loop clock."""
@@ -87,4 +90,4 @@ class Quality:
         self.weak, self.impaired = set(), set()
 
     def of(self, end: End) -> PortQuality:
-        return self.ports.get(end) or PortQuality()
+        return self.ports.get(end) or _UNKNOWN

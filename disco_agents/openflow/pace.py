@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
@@ -19,10 +20,11 @@ class Pace(NamedTuple):
     patience: float
     """For waits that a busy controller, here or next door, must not overrun."""
 
-    @classmethod
-    def of(cls, ports: int) -> "Pace":
+    @staticmethod
+    @lru_cache(16)
+    def of(ports: int) -> "Pace":
         stretch = max(1.0, 2 * ports / _PORTS_AT_FULL_RATE - 1)
-        return cls(stretch, min(stretch, _MOST_PATIENCE))
+        return Pace(stretch, min(stretch, _MOST_PATIENCE))
 
     @property
     def large(self) -> bool:

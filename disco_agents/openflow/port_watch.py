@@ -1,7 +1,7 @@
 """What probes have shown about one port that is up. No I/O: the caller gives the time."""
 
 from collections import OrderedDict, deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum, auto
 from math import inf
 
@@ -17,6 +17,7 @@ _MOST_STUB_SILENCES = 12  # Longer than the bus takes to miss a controller.
 _KEPT_PROBES = 40
 _FEWEST_ECHOES, _ECHO_MEMORY = 8, 20.0
 _ANSWERS_A_SECOND = 30
+_YOUTH = 30.0
 _UNKNOWN = b""
 
 
@@ -41,12 +42,15 @@ def _gist(probe: Probe) -> object:
 
 class PortWatch:
     def __init__(self, port: PortId, now: float, inherited: PortKind | None, seat: int | None = None) -> None:
-        self.id = port
+        self.id, self.end = port, port.end
         self.seat = seat
         """Set on the ports of a stub."""
         self.address = port_address(port)
         self.peers: dict[PortId, Probe] = {}
         """The last accepted probe of each; `bridged` stays False once plain LLDP has come through."""
+        self.direct = self.faces_other_area = False
+        self.stub: Probe | None = None
+        """The last probe of the stub that this port is cabled to. These three follow from `peers`."""
         self.echoes: OrderedDict[bytes, Echo] = OrderedDict()
         self.inherited = inherited
         """What the switch's rules took this port for. It holds while a switch answers and no probe does."""
@@ -72,15 +76,6 @@ class PortWatch:
         return bool(self._misses)
 
     @property
-    def direct(self) -> bool:
-        return len(self.peers) == 1 and not next(iter(self.peers.values())).bridged
-
-    @property
-    def stub(self) -> Probe | None:
-        """The last probe of the stub that this port is cabled to."""
-        return next((p for p in self.peers.values() if p.seat is not None and not p.bridged), None)
-
-    @property
     def echoless(self) -> bool:
         """A stub reflects nothing. It bridges on without its controller, so silence must not unlink it."""
         return self.seat is not None or self.stub is not None
@@ -96,14 +91,11 @@ class PortWatch:
         return any(self._misses.values()) and bool(self.peers or self.inherited)
 
     @property
-    def faces_other_area(self) -> bool:
-        return any(peer.area != self.id.area for peer in self.peers)
-
-    @property
     def unattended(self) -> bool:
         """The other area's controller has stopped probing, though its switch may still answer."""
-        most = _MOST_STUB_SILENCES if self.echoless else _MOST_SILENCES
-        return self._silences > most and self.faces_other_area
+        return self.faces_other_area and self._silences > (
+            _MOST_STUB_SILENCES if self.echoless else _MOST_SILENCES
+        )
 
     def start(self, now: float, patience: float) -> None:
         """Probing begins."""
@@ -130,7 +122,7 @@ class PortWatch:
 
     def kind(self, now: float) -> PortKind:
         if self.direct:
-            if next(iter(self.peers)).area == self.id.area:
+            if not self.faces_other_area:
                 return PortKind.INTERIOR
             if not self.echoless:
                 return PortKind.PEERING
@@ -144,6 +136,14 @@ class PortWatch:
 
     def classifying(self, now: float) -> bool:
         return self._rounds_left > 0 or now < self._edge_at < inf
+
+    def is_young(self, now: float) -> bool:
+        """Its node, and the one next door, may still be starting."""
+        return now - self.started < _YOUTH
+
+    def awaits_answer(self, now: float) -> bool:
+        """A switch answers here, and its controller may yet."""
+        return self.linked and not self.peers and self.is_young(now)
 
     def host_spoke(self, now: float) -> None:
         self._edge_at, self._rounds_left = min(self._edge_at, now + CLASSIFY_TIME), 0
@@ -172,12 +172,13 @@ class PortWatch:
                 self._unanswered[peer] = probe.nonce
             return Verdict.UNCONFIRMED
         self._newest[peer, probe.bridged] = probe.nonce
-        probe = replace(probe, bridged=probe.bridged and (last is None or last.bridged), echoes=())
+        probe = probe._replace(bridged=probe.bridged and (last is None or last.bridged), echoes=())
         if not last and not probe.bridged:
             self._drop([known for known, heard in self.peers.items() if not heard.bridged])
         if probe.seat is not None and not probe.bridged:
             self.peers, self._misses = {}, {}
         self.peers[peer], self.inherited = probe, None
+        self._sum_up_peers()
         self._alive(port_address(peer))
         if peer.area != self.id.area:
             self._silences = 0
@@ -230,3 +231,13 @@ class PortWatch:
             self._newest = {key: nonce for key, nonce in self._newest.items() if key[0] != peer}
             self._misses.pop(port_address(peer), None)
             self._nonces.clear()  # What the lost peer echoed must not bring it back.
+        self._sum_up_peers()
+
+    def _sum_up_peers(self) -> None:
+        self.direct, self.faces_other_area, self.stub = False, False, None
+        for probe in self.peers.values():
+            self.faces_other_area |= probe.area != self.id.area
+            if not probe.bridged:
+                self.direct = len(self.peers) == 1
+                if probe.seat is not None:
+                    self.stub = self.stub or probe

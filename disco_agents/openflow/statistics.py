@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from disco_agents.network.model import Network
 from disco_agents.network.quality import PortQuality
@@ -135,14 +135,14 @@ class Statistics:
             port, watch = self._network.ports.get(end), self._watches.get(end)
             if port is None or watch is None:
                 continue
-            figures = _rates(readings.counters.get(number), counted, now - readings.counted_at)
-            if port.capacity and figures.rate is not None:
-                figures = replace(figures, load=figures.rate / port.capacity)
+            latency = loss = None
             if port.peers:
                 echoes = [echo for echo in watch.echoes.values() if echo.sent >= readings.since]
                 meter = readings.losses[watch] = meters.get(watch) or _LossMeter()
-                latency = _latency(echoes, min(readings.trips))
-                figures = replace(figures, latency=latency, loss=meter.update(echoes, now))
+                latency, loss = _latency(echoes, min(readings.trips)), meter.update(echoes, now)
+            rates = _rates(readings.counters.get(number), counted, now - readings.counted_at, port.capacity)
+            dropped = counted.rx_dropped + counted.tx_dropped
+            figures = PortQuality(dropped=dropped, errors=counted.errors, latency=latency, loss=loss, **rates)
             self._network.quality.ports[end] = figures
         readings.counters, readings.counted_at = counters, now
 
@@ -154,10 +154,12 @@ class Statistics:
         self._network.quality.rule_packets[datapath.id] = dict(sorted(packets.items()))
 
 
-def _rates(before: PortCounters | None, after: PortCounters, seconds: float) -> PortQuality:
-    totals = PortQuality(dropped=after.rx_dropped + after.tx_dropped, errors=after.errors)
+def _rates(
+    before: PortCounters | None, after: PortCounters, seconds: float, capacity: int
+) -> dict[str, float]:
+    """The fields of a PortQuality that two readings give."""
     if before is None or seconds <= 0:
-        return totals
+        return {}
     received, sent, dropped, errors = growth = (
         after.rx_bytes - before.rx_bytes,
         after.tx_bytes - before.tx_bytes,
@@ -165,14 +167,16 @@ def _rates(before: PortCounters | None, after: PortCounters, seconds: float) -> 
         after.errors - before.errors,
     )
     if min(growth) < 0:  # The counters were reset.
-        return totals
-    return replace(
-        totals,
-        rx_rate=8 * received / seconds,
-        tx_rate=8 * sent / seconds,
-        dropped_per_second=dropped / seconds,
-        errors_per_second=errors / seconds,
-    )
+        return {}
+    rates = {
+        "rx_rate": 8 * received / seconds,
+        "tx_rate": 8 * sent / seconds,
+        "dropped_per_second": dropped / seconds,
+        "errors_per_second": errors / seconds,
+    }
+    if capacity:
+        rates["load"] = 8 * max(received, sent) / seconds / capacity
+    return rates
 
 
 def _latency(echoes: Sequence[Echo], control_trip: float) -> float | None:

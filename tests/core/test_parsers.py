@@ -28,6 +28,7 @@ probes = st.builds(
     broker=st.none() | st.tuples(brokers, st.integers(1, 65535)),
     cost=st.none() | st.integers(1, 65535),
     bridged=st.booleans(),
+    seat=st.none() | st.integers(0, mlldp.SEATS - 1),
 )
 vlans = st.none() | st.integers(1, 4094)
 pairs = st.one_of(
