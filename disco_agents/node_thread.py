@@ -1,17 +1,15 @@
 """Runs a node and its API on an asyncio loop in a thread of their own."""
 
 import asyncio
-import gc
 import importlib
 import logging
 import os
 import threading
-import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
 
-from disco_agents.openflow import caches
+from disco_agents import tidying
 from disco_agents.openflow.inbox import Inbox
 from disco_agents.osken import relay
 from disco_agents.schemas.config import Config
@@ -24,8 +22,6 @@ log = logging.getLogger(__name__)
 
 STOP_TIMEOUT = 1.2
 _ELECTION_TIMEOUT = 1.0
-_TIDYING_PERIOD = 60.0
-_LONGEST_COLLECTION = 0.05
 _POLLS_FOR_FORWARDING = 8
 _MANY_SWITCHES = 32
 _POLLS_FOR_CALM, _CALM_POLLS = 80, 4
@@ -105,7 +101,7 @@ class NodeThread:
                 relay.attach(node)
                 api.serve(node)
                 # The old node is full of cycles, and a full collection may be days away. A standby has time.
-                loop.call_later(_ELECTION_TIMEOUT, _collect_everything)
+                loop.call_later(_ELECTION_TIMEOUT, tidying.collect_everything)
 
             instance.node_replaced = replaced
             await api.start()
@@ -113,28 +109,8 @@ class NodeThread:
             log.info("Area %s is running; its API and page are at %s", self._config.area, api.url)
             self._ask_for_reload = lambda: asyncio.run_coroutine_threadsafe(reloader.attempt(), loop)
             cleanup.callback(loop.create_task(_warm_up(instance)).cancel)
-            cleanup.callback(loop.create_task(_keep_tidy()).cancel)
+            cleanup.callback(loop.create_task(tidying.keep_tidy()).cancel)
             await instance.wait()
-
-
-async def _keep_tidy() -> None:
-    """Collections are set off by growth, so in a steady node dead cycles would pile up for hours."""
-    gc.collect(1)
-    gc.freeze()  # Most objects are the imports', and would make each full collection slow.
-    generation = 2
-    while True:
-        await asyncio.sleep(_TIDYING_PERIOD)
-        caches.empty()
-        began = time.thread_time()
-        gc.collect(generation)
-        if time.thread_time() - began > _LONGEST_COLLECTION:
-            generation = 1  # No thread runs meanwhile, so in a large node a standby would miss the pulses.
-
-
-def _collect_everything() -> None:
-    gc.unfreeze()
-    gc.collect()
-    gc.freeze()
 
 
 async def _until_calm(instance: "Instance") -> None:

@@ -12,8 +12,8 @@ import typer
 
 log = logging.getLogger(__name__)
 
-COLLECTION_THRESHOLDS = 50_000, 1, 40
-"""Imports and rules make many objects, and few cycles. A small middle generation keeps pauses short."""
+COLLECTION_THRESHOLDS = 50_000, -1, 120
+"""Imports and rules make many objects, and few cycles. With no middle generation, each is examined once."""
 
 
 class LogLevel(StrEnum):

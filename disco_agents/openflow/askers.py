@@ -5,6 +5,7 @@ from collections import OrderedDict
 from enum import Enum, auto
 
 _MOST_REMEMBERED = 16_384
+_MEMORY = 300.0
 _RETRY_TIME = 2.5  # Hosts repeat an unanswered request each second.
 _BUNCH_TIME = 0.1  # Requests this close were held up together: the later ones know of no answer.
 
@@ -26,7 +27,8 @@ class Askers:
         if now - when >= _BUNCH_TIME:
             unanswered = last is not Answerer.CONTROLLER and now - when < _RETRY_TIME
             when, last = now, Answerer.ANYONE if unanswered else Answerer.OWNER
-        self._passed_on[request] = when, last
-        if len(self._passed_on) > _MOST_REMEMBERED:
-            self._passed_on.popitem(last=False)
+        passed_on = self._passed_on
+        passed_on[request] = when, last
+        while len(passed_on) > _MOST_REMEMBERED or now - next(iter(passed_on.values()))[0] > _MEMORY:
+            passed_on.popitem(last=False)
         return last

@@ -26,10 +26,9 @@ class Damping:
         now = asyncio.get_running_loop().time()
         if key in self._held and now < self._held[key][0]:
             return False
-        times = self._takeovers.setdefault(key, deque(maxlen=_MOST_TAKEOVERS))
-        self._takeovers.move_to_end(key)
-        if len(self._takeovers) > _WATCHED_CONTESTS:
-            self._held.pop(self._takeovers.popitem(last=False)[0], None)
+        times = self._takeovers.pop(key, None) or deque(maxlen=_MOST_TAKEOVERS)
+        self._forget(now)
+        self._takeovers[key] = times
         if len(times) < _MOST_TAKEOVERS or now - times[0] > _DAMPING_TIME:
             times.append(now)
             return True
@@ -42,6 +41,15 @@ class Damping:
         self._counters["hosts_damped"] += 1
         self._held[key] = now + _DAMPING_TIME, report
         return False
+
+    def _forget(self, now: float) -> None:
+        """A hold begins, ends and stops being reported within three damping times of the last takeover."""
+        while self._takeovers:
+            key, times = next(iter(self._takeovers.items()))
+            if len(self._takeovers) < _WATCHED_CONTESTS and now - times[-1] < 3 * _DAMPING_TIME:
+                return
+            del self._takeovers[key]
+            self._held.pop(key, None)
 
     def problems(self) -> list[str]:
         now = asyncio.get_running_loop().time()

@@ -19,6 +19,9 @@ Epoch = Annotated[str, Field(pattern=r"^[0-9a-f]{24}$")]
 
 
 class Envelope(BaseModel):
+    # pydantic's cache would keep thousands of addresses that are long gone.
+    model_config = ConfigDict(cache_strings=False)
+
     v: Literal[1]
     area: Area
     epoch: Epoch

@@ -26,7 +26,7 @@ def _normal_ip(text: str) -> str:
 
 
 class Record(BaseModel):
-    model_config = ConfigDict(frozen=True)
+    model_config = ConfigDict(frozen=True, cache_strings="keys")
 
 
 class Summary(Record):
