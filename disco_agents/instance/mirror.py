@@ -26,6 +26,7 @@ OWN_KIND = "instance"
 _TIMEOUT = 0.5
 _LAG = 0.25
 """For this long, a standby that lacks a change is taken to be about to get it."""
+_LONGEST_PAUSE = 4.0
 _PART_CHARACTERS = 2**18
 
 _Entry = tuple[str, str, str | None]
@@ -45,6 +46,8 @@ class Mirror:
         self._superseded: deque[tuple[float, int]] = deque(maxlen=1024)
         self._waiters: dict[asyncio.Event, set[int]] = {}
         """Each with the digests that will do."""
+        self._retries: dict[int, tuple[float, float]] = {}
+        """By a standby's life: when it may next get the whole store, and the pause after that."""
         self.problem: str | None = None
         self._store.listen(self._changed)
         self._store.mirrored = self._mirrored
@@ -78,8 +81,15 @@ class Mirror:
                 waiter.set()
         recent = self._now() - _LAG
         lagging = (digest for when, digest in self._superseded if when > recent)
-        if standby.stored != self._sent and standby.stored not in lagging:
-            self._copying.trigger()
+        lives = {each.life for each in self._fellows.standbys()}
+        self._retries = {life: retry for life, retry in self._retries.items() if life in lives}
+        if standby.stored == self._sent:
+            self._retries.pop(standby.life, None)
+        elif standby.stored not in lagging:
+            due, pause = self._retries.get(standby.life, (0.0, _LAG))
+            if self._now() >= due:
+                self._retries[standby.life] = self._now() + pause, min(2 * pause, _LONGEST_PAUSE)
+                self._copying.trigger()
 
     def _entries(self) -> list[_Entry]:
         return [entry for entry in sorted(self._store.items()) if entry[0] != OWN_KIND]
@@ -99,6 +109,8 @@ class Mirror:
 
     def _send_changes(self) -> None:
         unsent, self._unsent = self._unsent, {}
+        while self._superseded and self._superseded[0][0] < self._now() - _LAG:
+            self._superseded.popleft()
         self._superseded.append((self._now(), self._sent))
         self._sent = self.digest
         for digests in self._waiters.values():

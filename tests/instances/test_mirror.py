@@ -1,6 +1,7 @@
 import asyncio
 from dataclasses import replace
 
+from disco_agents.network.store import StoreError
 from disco_agents.sim.simulation import Simulation
 from tests.sim.support import network, simulated
 
@@ -32,3 +33,23 @@ async def test_a_standby_gets_changes_alone_and_catches_up_with_a_store_beyond_o
         sim.nodes["a"].messenger.tell_instances = tell
         await asyncio.sleep(1)
         assert ("bulk", "lost", "3") in standby.network.store.items()
+
+
+@simulated
+async def test_a_standby_that_cannot_write_is_sent_the_store_ever_more_rarely(monkeypatch):
+    def refuse(*_):
+        raise StoreError("The disk is full.")
+
+    topology = network({"a": "A"}, "")
+    async with Simulation(replace(topology, areas=(replace(topology.areas[0], instances=2),))) as sim:
+        (name,) = sim.instances.keys() - {sim.leader("a")}
+        leader, standby = sim.nodes["a"], sim.instances[name].node.network.store
+        told, tell = [], leader.messenger.tell_instances
+        leader.messenger.tell_instances = lambda news: (told.append(news), tell(news))
+        monkeypatch.setattr(standby, "write", refuse)
+        leader.network.store.write({("bulk", "one"): "1"})
+        await asyncio.sleep(20)
+        assert 3 < sum(bool(getattr(news, "span", None)) for news in told) < 12
+        monkeypatch.undo()
+        await asyncio.sleep(5)
+        assert standby.items() == leader.network.store.items()
