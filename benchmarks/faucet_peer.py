@@ -19,10 +19,10 @@ def faucet_programs() -> Path:
     return home / "bin"
 
 
-def faucet_environment(config: Path) -> dict[str, str]:
+def faucet_environment(programs: Path, config: Path) -> dict[str, str]:
     """Faucet's launcher looks for osken-manager on the path."""
     return {
-        "PATH": f"{faucet_programs()}:{os.environ['PATH']}",
+        "PATH": f"{programs}:{os.environ['PATH']}",
         "FAUCET_CONFIG": str(config),
         "FAUCET_LOG": "STDERR",
         "FAUCET_LOG_LEVEL": "WARNING",

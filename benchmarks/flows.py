@@ -106,7 +106,7 @@ def start_faucet(rig: Rig, name: str) -> list[Controller]:
     host, port = controller.openflow
     controller.run(
         [faucet_programs() / "faucet", f"--ryu-ofp-listen-host={host}", f"--ryu-ofp-tcp-listen-port={port}"],
-        faucet_environment(config) | {"FAUCET_PROMETHEUS_PORT": str(free_port())},
+        faucet_environment(faucet_programs(), config) | {"FAUCET_PROMETHEUS_PORT": str(free_port())},
     )
     return [controller]
 

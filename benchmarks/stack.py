@@ -79,7 +79,9 @@ def start_faucet(lab: Lab) -> None:
     port = controller.config["openflow"]["listen"].rpartition(":")[2]
     argv = [faucet_programs() / "faucet", "--ryu-ofp-listen-host=127.0.0.1"]
     argv += [f"--ryu-ofp-tcp-listen-port={port}"]
-    controller.process = lab.sandbox.spawn(argv, env=faucet_environment(config), log=controller.log_file)
+    controller.process = lab.sandbox.spawn(
+        argv, env=faucet_environment(faucet_programs(), config), log=controller.log_file
+    )
 
 
 def start_disco(lab: Lab) -> None:

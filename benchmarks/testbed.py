@@ -18,6 +18,7 @@ ahead of need. Last, one area gets more hosts, and its node's memory and idle CP
 
 import argparse
 import asyncio
+import gc
 import os
 import random
 import statistics
@@ -235,6 +236,7 @@ async def main() -> None:
     options = parser.parse_args()
     if options.quick:
         options.areas, options.switches, options.hosts, options.idle = 2, 20, 200, 2
+    gc.disable()  # The generator makes few cycles, and shares the cores with what is measured.
     async with Rig() as rig, Fabric() as fabric:
         bed = Testbed(rig, fabric, options.areas, options.switches, options.seed)
         print(f"{options.areas} areas, {len(bed.graph)} switches, {len(bed.graph.edges)} links")

@@ -37,12 +37,13 @@ Output = tuple[int, bytes, Origin]
 
 
 class Flow:
-    __slots__ = ("body", "cookie", "end", "octets", "packets")
+    __slots__ = ("body", "cookie", "end", "instructions", "octets", "packets")
 
     def __init__(self, body: bytes, cookie: int, end: int) -> None:
         """`body` is the flow-mod's, and its match ends at `end`."""
         self.body, self.cookie, self.end = body, cookie, end
         self.packets = self.octets = 0
+        self.instructions: tuple[int, Actions, int, int, int] | None = None
 
 
 def _items(data: bytes) -> Iterator[tuple[int, bytes]]:
@@ -172,14 +173,15 @@ class Tables:
         """Appends what leaves the tables. A frame that is not `real` is neither counted nor metered."""
         number = metadata = 0
         context = in_port << _PORT
-        key = _key(frame) | context
+        key = fields = _key(frame) | context
         while True:
             for (_, mask), flows in self._tables.get(number, {}).items():
                 if (flow := flows.get(key & mask)) is not None:
                     break
             else:
                 return
-            meter, actions, bits, mask, number = _read_instructions(flow.body[flow.end :])
+            flow.instructions = flow.instructions or _read_instructions(flow.body[flow.end :])
+            meter, actions, bits, mask, number = flow.instructions
             if real:
                 flow.packets += 1
                 flow.octets += len(frame)
@@ -190,9 +192,11 @@ class Tables:
                 frame = self.apply(actions, frame, in_port, outputs, (flow, metadata))
             if not number:
                 return
+            if actions:
+                fields = _key(frame) | context
             if actions or mask:
                 metadata = metadata & ~mask | bits & mask
-                key = _key(frame) | context | metadata << _METADATA
+                key = fields | metadata << _METADATA
 
     def apply(
         self, actions: Actions, frame: bytes, in_port: int, outputs: list[Output], origin: Origin

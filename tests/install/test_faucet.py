@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from benchmarks.faucet_peer import faucet_environment
 from disco_agents.lab.testbed import Lab
 from disco_agents.lab.traffic import FULL
 from disco_agents.lab.waiting import wait_until
@@ -83,14 +84,10 @@ class Faucet:
         )
 
     def start(self, *apps):
-        environment = {
-            "PATH": f"{self.programs}:{os.environ['PATH']}",
+        environment = faucet_environment(self.programs, EXAMPLES / "faucet/faucet.yaml") | {
             "DISCO_CONFIG": str(self.controller.config_file),
-            "FAUCET_CONFIG": str(EXAMPLES / "faucet/faucet.yaml"),
-            "FAUCET_LOG": "STDERR",
-            "FAUCET_EXCEPTION_LOG": "STDERR",
+            "FAUCET_LOG_LEVEL": "INFO",
             "FAUCET_EVENT_SOCK": str(self.socket),
-            "FAUCET_PROMETHEUS_ADDR": "127.0.0.1",
         }
         argv = [
             self.programs / "faucet",
