@@ -3,7 +3,8 @@
 Area a has a leader, a standby and the switches a1 and a2; area b is cabled to both. The offender is on a1.
 Twice a second while it floods, a host with new addresses and an empty ARP cache pings a host in b, in turn
 from a1 and a2. The same is done first with no flood. Memory is the leader's resident size, and its growth is
-taken over the last tenth of a flood. A spray fills its port's share of 4,096 hosts in about 45 s.
+taken over the last tenth of a flood. A spray announces consecutive addresses by ARP, and macof sends IP
+packets from and to random ones.
 """
 
 import argparse
@@ -26,7 +27,8 @@ from disco_agents.lab.testbed import Lab
 from disco_agents.lab.waiting import wait_until
 from disco_agents.schemas.lab import LabFile, numbered_host
 
-_PHASES = {"quiet": 4, "scan": 10, "spray": 55}
+_PHASES = {"quiet": 4, "scan": 10, "spray": 55, "macof": 25}
+_COUNTERS = "frames_metered", "frames_shed", "frames_not_held", "sources_doubted", "hosts_refused"
 _PING_PERIOD = 0.5
 _newcomers = count(1000)
 
@@ -126,8 +128,7 @@ def figures(phase: Phase) -> list[tuple[str, float, str]]:
         ("leader's memory, MB", phase.megabytes[-1], ""),
         ("  growth in the last tenth", late, "flat"),
         ("leader's CPU, % of a core", 100 * phase.cpu, ""),
-        *((name, phase.counters[name], "") for name in ("frames_metered", "frames_shed", "frames_not_held")),
-        ("hosts_refused", phase.counters["hosts_refused"], ""),
+        *((name, phase.counters[name], "") for name in _COUNTERS),
     ]
 
 

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 
 _BROADCAST, _ARP_REQUEST = b"\xff" * 6, bytes.fromhex("08060001080006040001")
+_IP_HEADER = bytes.fromhex("08004500002e0000000040110000")
 _TURNS_A_SECOND = 500
 
 
@@ -18,13 +19,18 @@ def spray(mac: bytes, ip: bytes, number: int) -> bytes:
     return _BROADCAST + mac + _ARP_REQUEST + mac + ip + bytes(6) + ip + bytes(18)
 
 
+def macof(mac: bytes, ip: bytes, number: int) -> bytes:
+    """An IP packet between two random addresses, as the tool of that name sends."""
+    return b"\x06" + random.randbytes(5) + b"\x06" + random.randbytes(5) + _IP_HEADER + random.randbytes(34)
+
+
 def scan(mac: bytes, ip: bytes, number: int) -> bytes:
     """Asks for each address of 10.9.0.0/16 in turn."""
     target = b"\x0a\x09" + (number % 65536).to_bytes(2)
     return _BROADCAST + mac + _ARP_REQUEST + mac + ip + bytes(6) + target + bytes(18)
 
 
-KINDS: dict[str, Callable[[bytes, bytes, int], bytes]] = {"spray": spray, "scan": scan}
+KINDS: dict[str, Callable[[bytes, bytes, int], bytes]] = {"spray": spray, "macof": macof, "scan": scan}
 
 
 def main() -> None:

@@ -131,7 +131,6 @@ class Node:
         self.drains.set(drain, drained)
         await self.network.store.mirrored()
         if self.switches:
-            self.switches.forwarding.flush()
             await self.switches.reconciler.settled(_CONFIRM_TIMEOUT)
 
     def _announce(self) -> None:
@@ -159,7 +158,7 @@ class Node:
         if isinstance(event, TopologyChanged | QualityMeasured):
             ends: dict[str, list[End]] = {}
             for end, port in self.network.ports.items():
-                for area in dict.fromkeys(peer.area for peer in port.peers):
+                for area in dict.fromkeys(peer.area for peer in port.peers) if port.is_border else ():
                     ends.setdefault(area, []).append(end)
             neighbours = {area: self._describe(area, ends[area]) for area in ends}
             if neighbours != self._neighbours:

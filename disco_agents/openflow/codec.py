@@ -18,6 +18,7 @@ from disco_agents.openflow.codec_parts import (
     meter_id,
     pack_actions,
     pack_buckets,
+    pack_group_action,
     pack_instructions,
     pack_match,
     records,
@@ -89,7 +90,10 @@ def _flow_mod(rule: Rule, command: int, cookie: int, cookie_mask: int, instructi
 
 def add_rule(rule: Rule, group_ids: tuple[int, ...] = ()) -> bytes:
     """`group_ids` are those of the rule's groups, in order."""
-    actions = pack_actions(rule.actions, group_ids) if rule.actions else b""
+    if len(rule.actions) == len(group_ids) == 1:
+        actions = pack_group_action(group_ids[0])
+    else:
+        actions = pack_actions(rule.actions, group_ids) if rule.actions else b""
     instructions = pack_instructions(rule.meter, actions, rule.metadata, rule.goto)
     return _flow_mod(rule, ofp.OFPFC_ADD, rule.cookie, 0, instructions)
 

@@ -38,6 +38,10 @@ _FIELD_NAMES = {spec: name for name, spec in _FIELDS.items()}
 _VLAN_TYPE = 0x8100
 TYPE_AND_LENGTH = struct.Struct("!HH")
 _METADATA = struct.Struct("!4xQQ")
+_METADATA_START = TYPE_AND_LENGTH.pack(ofp.OFPIT_WRITE_METADATA, 4 + _METADATA.size)
+_APPLY = struct.Struct("!HH4x")
+_GOTO = struct.Struct("!HHB3x")
+_GROUP = struct.Struct("!HHI")
 _OUTPUT = struct.Struct("!IH6x")
 _BUCKET = struct.Struct("!HHII4x")
 _LONGEST_REMEMBERED = 256
@@ -134,6 +138,10 @@ def _unpack_fields(data: bytes) -> Match:
     return tuple(sorted(fields.items()))
 
 
+def pack_group_action(number: int) -> bytes:
+    return _GROUP.pack(ofp.OFPAT_GROUP, _GROUP.size, number)
+
+
 @burst_cache(_REMEMBERED)
 def pack_actions(actions: tuple[Action, ...], group_ids: tuple[int, ...] = ()) -> bytes:
     ids = iter(group_ids)
@@ -153,7 +161,7 @@ def _pack_action(action: Action, group_ids: Iterator[int]) -> bytes:
         case Failover():
             if (number := next(group_ids, None)) is None:
                 raise ValueError("only a rule can hold a group")
-            return _item(ofp.OFPAT_GROUP, number.to_bytes(4))
+            return pack_group_action(number)
         case _:
             assert_never(action)
 
@@ -174,19 +182,16 @@ def _unpack_action(kind: int, body: bytes) -> Action:
     return UNREADABLE
 
 
-@burst_cache(_REMEMBERED)
 def pack_instructions(
     meter: Meter | None, actions: bytes, metadata: tuple[int, int] | None, goto: int | None
 ) -> bytes:
-    packed = b""
-    if meter is not None:
-        packed += _item(ofp.OFPIT_METER, meter_id(meter).to_bytes(4))
+    packed = b"" if meter is None else _item(ofp.OFPIT_METER, meter_id(meter).to_bytes(4))
     if actions:
-        packed += _item(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + actions)
+        packed += _APPLY.pack(ofp.OFPIT_APPLY_ACTIONS, _APPLY.size + len(actions)) + actions
     if metadata is not None:
-        packed += _item(ofp.OFPIT_WRITE_METADATA, _METADATA.pack(*metadata))
+        packed += _METADATA_START + _METADATA.pack(*metadata)
     if goto is not None:
-        packed += _item(ofp.OFPIT_GOTO_TABLE, goto.to_bytes(1))
+        packed += _GOTO.pack(ofp.OFPIT_GOTO_TABLE, _GOTO.size, goto)
     return packed
 
 

@@ -29,6 +29,7 @@ _ECHO_PERIOD = 0.5
 _RETRY_PERIOD = 0.1
 _PROBE_PERIOD = 2.0
 _BORDER_PERIOD = 0.2  # Other areas count on this one: it tells them that we are alive.
+_STARTING_PATIENCE = 3  # A large area's first rules hold up its node for longer than any later ones.
 _MISMATCH_MEMORY = 10.0
 _GOLDEN_RATIO = 0.618034
 
@@ -140,7 +141,7 @@ class Discovery:
 
     def _start(self, watch: PortWatch, patience: float) -> None:
         watch.start(self._loop.time(), patience)
-        self._timers[watch.id.end] = self._loop.call_soon(self._tick, watch, -inf)
+        self._timers[watch.end] = self._loop.call_soon(self._tick, watch, -inf)
 
     def _free_seat(self, port: PortId) -> int | None:
         if self._config.forwarding != "host":
@@ -200,7 +201,7 @@ class Discovery:
         except mlldp.BadProbe as reason:
             self._network.counters[f"probes_{reason}"] += 1
             if str(reason) == "forged":
-                self._mismatched_at[watch.id.end] = self._loop.time()
+                self._mismatched_at[watch.end] = self._loop.time()
             return
         verdict = watch.hear(probe)
         if verdict in (Verdict.REPLAYED, Verdict.CROWDED, Verdict.UNCONFIRMED):
@@ -215,12 +216,10 @@ class Discovery:
         if verdict in (Verdict.UNCONFIRMED, Verdict.NEW) and not twin and watch.may_answer(now):
             self._send_probes(watch, probe)
         if verdict is Verdict.NEW:
-            self._survey.changed(watch.id.end)
-            if watch.faces_other_area and self.pace.large and watch.id.end in self._timers:
-                self._timers[
-                    watch.id.end
-                ].cancel()  # Its next tick may be further off than the border's period.
-                self._timers[watch.id.end] = self._loop.call_later(_BORDER_PERIOD, self._tick, watch, now)
+            self._survey.changed(watch.end)
+            if watch.faces_other_area and self.pace.large and watch.end in self._timers:
+                self._timers[watch.end].cancel()  # Its next tick may be further off than the border's period.
+                self._timers[watch.end] = self._loop.call_later(_BORDER_PERIOD, self._tick, watch, now)
 
     def _unwatch(self, end: End) -> None:
         del self.watches[end]
@@ -247,7 +246,8 @@ class Discovery:
             wanted = eager or (watch.linked and not watch.peers)
             if (wanted and not queued) or now - probed_at >= period - _RETRY_PERIOD / 2:
                 excused = bool(watch.stub and watch.stub.area in self._absent)
-                watch.period_passed(pace.patience, excused)
+                starting = pace.large and watch.is_young(now)
+                watch.period_passed(pace.patience * (_STARTING_PATIENCE if starting else 1), excused)
                 probed_at = now
                 self._send_probes(watch)
             rested = not border or now - watch.echoed_at >= _BORDER_PERIOD * (pace.patience - 1)
@@ -261,7 +261,7 @@ class Discovery:
         then = self._verify if pace.large and not watch.faces_other_area else self._tick
         if pace.large and delay == _BORDER_PERIOD:
             delay = _until_beat(now, _BORDER_PERIOD)
-        self._timers[watch.id.end] = self._loop.call_later(delay or _ECHO_PERIOD, then, watch, probed_at)
+        self._timers[watch.end] = self._loop.call_later(delay or _ECHO_PERIOD, then, watch, probed_at)
 
     def _verify(self, watch: PortWatch, probed_at: float) -> None:
         """A large area's next tick is far off. Switches take it in a few batches, which is much cheaper."""
@@ -273,7 +273,7 @@ class Discovery:
             self._review(watch)
         phase = watch.id.switch % 1024 * _GOLDEN_RATIO * period % period // 1
         wait = (phase - now) % period
-        self._timers[watch.id.end] = self._loop.call_later(wait, self._tick, watch, probed_at)
+        self._timers[watch.end] = self._loop.call_later(wait, self._tick, watch, probed_at)
 
     def _send(self, watch: PortWatch, frame: bytes) -> None:
         if datapath := self._datapaths.get(watch.id.switch):
@@ -287,13 +287,13 @@ class Discovery:
         self._send(watch, probes.echo(watch.address, nonce))
         if len(watch.peers) != peers:
             if not watch.peers:
-                self._survey.flaps.fell(watch.id.end)
-            self._survey.changed(watch.id.end)
+                self._survey.flaps.fell(watch.end)
+            self._survey.changed(watch.end)
 
     def _send_probes(self, watch: PortWatch, answering: mlldp.Probe | None = None) -> None:
         """LLDP goes first, so that a cable is never taken for a bridge."""
         echoes = watch.nonces_to_echo(answering)
-        settings = self._survey.settings.get(watch.id.end)
+        settings = self._survey.settings.get(watch.end)
         stub = watch.stub
         plain_only = watch.seems_cabled(self._loop.time()) if answering else watch.direct
         if stub and self._loop.time() - watch.bridged_at >= _PROBE_PERIOD:
@@ -310,14 +310,14 @@ class Discovery:
 
     def _review(self, watch: PortWatch) -> None:
         if self._survey.is_news(watch):
-            self._survey.changed(watch.id.end)
+            self._survey.changed(watch.end)
             self._warn_of_link(watch)
 
     def _warn_of_link(self, watch: PortWatch) -> None:
         """A frame waits to learn whether its port has hosts, and cannot wait for the next batch."""
         if watch.doubted and watch.linked:
             watch.doubted = False
-            self._survey.changed(watch.id.end)
+            self._survey.changed(watch.end)
             self._survey.publish()
 
 

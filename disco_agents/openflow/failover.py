@@ -25,6 +25,7 @@ from disco_agents.openflow.pipeline import (
     set_back,
     set_tag,
 )
+from disco_agents.openflow.recount import route_cookie
 from disco_agents.openflow.rules import (
     IN_PORT,
     VLAN_PRESENT,
@@ -184,6 +185,11 @@ class Way:
     def metadata(self) -> tuple[int, int]:
         ends_here = sum(ENDS_HERE << at for at, leg in enumerate(self.legs) if leg.port and not leg.borrowed)
         return self.name | ends_here, WAY_MASK | ENDS_HERE * 7
+
+    @cached_property
+    def cookie(self) -> int:
+        """Of the rules that send a host's frames this way."""
+        return route_cookie(leg.crossings * leg.marked or leg.borrowed for leg in self.legs)
 
     def rules(self) -> tuple[Rule, ...]:
         return self._rules

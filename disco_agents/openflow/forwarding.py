@@ -1,13 +1,12 @@
 """Keeps each switch's desired rules a function of the network model, compiling only what changed."""
 
-import asyncio
 from collections.abc import Iterable, Sequence
 
 from disco_agents.network.drops import DropsChanged
 from disco_agents.network.events import AnchorChanged, ClaimsChanged, Event, PathsChanged, TopologyChanged
 from disco_agents.network.lanes import LanesChanged
 from disco_agents.network.model import Network
-from disco_agents.network.ports import Port
+from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow import pipeline, punts
 from disco_agents.openflow.failover import Way
 from disco_agents.openflow.host_routes import HostRoutes
@@ -17,8 +16,10 @@ from disco_agents.openflow.protection import Protection
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import Action, Output, Rule
 from disco_agents.openflow.sections import Sections
-from disco_agents.openflow.ways import Ways
+from disco_agents.openflow.ways import Ways, route_to
 from disco_agents.routing.routes import Route
+
+_CONFIRM_TIMEOUT = 2.0
 
 
 class Forwarding:
@@ -36,19 +37,17 @@ class Forwarding:
         self._interior: object = None
         self._exterior: object = None
         self._drops: object = None
-        self._dirty_topology = self._dirty_paths = False
-        self._pending: asyncio.Handle | None = None
+        self._due = self._dirty_topology = self._dirty_paths = False
+        reconciler.compile = self.flush
         network.lanes.confirmed = self._lanes_confirmed
         network.listen(self._note)
 
     @property
     def idle(self) -> bool:
-        return self._pending is None and self.protection.idle and self._network.lanes.idle
+        return not self._due and self.protection.idle and self._network.lanes.idle
 
     def stop(self) -> None:
         self.protection.stop()
-        if self._pending:
-            self._pending.cancel()
 
     def inherit(self, dpid: int, rules: Sequence[Rule]) -> None:
         """Keeps a predecessor's unicast rules for each host until we have a route of our own."""
@@ -79,8 +78,8 @@ class Forwarding:
         return self._hosts.turn(mac)
 
     def route(self, mac: str) -> Route | None:
-        self.flush()
-        return self._hosts.route(mac)
+        found = self._network.hosts.resolve(mac)
+        return route_to(self._network, *found) if found else None
 
     def way(self, dpid: int, mac: str) -> Way | None:
         self.flush()
@@ -92,6 +91,8 @@ class Forwarding:
 
     def flood_actions(self, dpid: int, source: str) -> tuple[Action, ...]:
         """What the tables would do with a broadcast from `source`, for a frame that we hold."""
+        if self._dirty_topology or any(port.kind is PortKind.SEGMENT for port in self._ports.get(dpid, ())):
+            self.flush()
         outlets = self._hosts.outlets(dpid, self.route(source))
         flood = pipeline.flood_actions(self._ports.get(dpid, ()), self._tree_ports(dpid))
         return *pipeline.push_tag(pipeline.FLOODED), *flood, *map(Output, outlets)
@@ -124,13 +125,15 @@ class Forwarding:
         self._flush_soon()
 
     def _flush_soon(self) -> None:
-        self._pending = self._pending or asyncio.get_running_loop().call_soon(self.flush)
+        self._due = True
+        self._reconciler.wake()
 
     def flush(self) -> None:
-        if self._pending is None:
-            return
-        self._pending.cancel()
-        self._pending = None
+        while self._due:
+            self._due = False
+            self._compile()
+
+    def _compile(self) -> None:
         everything = self._dirty_topology or self._dirty_paths
         if self._dirty_topology:
             self._take_topology()
@@ -138,7 +141,7 @@ class Forwarding:
             self._hosts.paths_changed(self._ways)
             self.drop_spares()
         if everything:
-            self._hosts.take_switches(self._sections, self._ports)
+            self._hosts.take_switches(self._sections, self._ports, self.protection.starting)
         self._dirty_topology = self._dirty_paths = False
         hosts = self._hosts.compile()
         if everything or self._drops is not self._network.drops.all:
@@ -152,9 +155,10 @@ class Forwarding:
                 self.demand(lane.hops[-1][0], selector.destination)
 
     async def _lanes_confirmed(self, names: Sequence[str]) -> bool:
-        while self._pending:
-            self.flush()
-        return await self._lanes.confirmed(names)
+        if not await self._reconciler.settled(_CONFIRM_TIMEOUT):
+            return False
+        self.flush()
+        return self._lanes.installed(names)
 
     def _connected(self) -> list[Sections]:
         return [each for dpid, each in self._sections.items() if self._network.switches[dpid].connected]

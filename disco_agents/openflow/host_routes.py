@@ -1,8 +1,9 @@
 """Which switches hold which hosts' rules. A host costs nothing on a switch that does not need it."""
 
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 from disco_agents.network.model import Network
@@ -10,9 +11,11 @@ from disco_agents.network.origin import Origin
 from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow import host_rules
 from disco_agents.openflow.failover import Way
+from disco_agents.openflow.on_demand import OnDemand
 from disco_agents.openflow.rules import Rule
 from disco_agents.openflow.sections import Sections, Shared
 from disco_agents.openflow.ways import Plan, Ways
+from disco_agents.routing.interior import End
 from disco_agents.routing.routes import Route
 from disco_agents.schemas.paths import Host
 
@@ -30,13 +33,20 @@ class _Role:
     routes_hosts: bool
     ahead_of_need: bool
 
+    @cached_property
+    def ends(self) -> frozenset[End]:
+        return frozenset(port.id.end for port in self.borders)
+
+    @cached_property
+    def on_segment(self) -> bool:
+        return any(port.kind is PortKind.SEGMENT for port in self.borders)
+
 
 @dataclass
 class _Holder:
     sections: Sections
     role: _Role | None = None
     """None while the switch is away: nothing is asked of it then, so that nothing waits for it."""
-    demanded: OrderedDict[str, None] = field(default_factory=OrderedDict)
     counted: frozenset[str] = frozenset()
 
 
@@ -64,7 +74,7 @@ class HostRoutes:
         self._ahead_of_need: dict[str, None] = {}
         self._served_ahead: list[int] = []
         self._share = budget
-        self._demanded_by: dict[str, tuple[int, ...]] = {}
+        self._demanded = OnDemand(max(budget, _FEWEST_DEMANDED))
         self._inherited: dict[int, dict[str, tuple[list[Rule], tuple[Shared, ...]]]] = {}
         self._dirty: dict[str, tuple[int, ...]] = {}
         """With the switches to compile even if the host and its plan are as before."""
@@ -103,20 +113,10 @@ class HostRoutes:
         holder = self._holders.get(dpid)
         if not holder or (mac in self._ahead_of_need and holder.role and holder.role.ahead_of_need):
             return False
-        if mac in holder.demanded:
-            holder.demanded.move_to_end(mac)
-            return False
-        holder.demanded[mac] = None
-        self._demanded_by[mac] = *self._demanded_by.get(mac, ()), dpid
-        self.host_changed(mac, dpid)
-        if len(holder.demanded) > max(self._budget, _FEWEST_DEMANDED):
-            self._give_up(dpid, holder.demanded.popitem(last=False)[0])
-        return True
-
-    def _give_up(self, dpid: int, mac: str) -> None:
-        if others := tuple(other for other in self._demanded_by.pop(mac) if other != dpid):
-            self._demanded_by[mac] = others
-        self.host_changed(mac, dpid)
+        changed = self._demanded.add(dpid, mac)
+        for each in changed:
+            self.host_changed(each, dpid)
+        return bool(changed)
 
     def count(self, dpid: int, macs: Iterable[str]) -> None:
         if holder := self._holders.get(dpid):
@@ -127,9 +127,6 @@ class HostRoutes:
     def turn(self, mac: str) -> int:
         return self._hosts[mac].turn if mac in self._hosts else 0
 
-    def route(self, mac: str) -> Route | None:
-        return self._plan(self._hosts[mac]).route if mac in self._hosts else None
-
     def way(self, dpid: int, mac: str) -> Way | None:
         known = self._hosts.get(mac)
         return self._plan(known).way(dpid, known.turn) if known else None
@@ -137,19 +134,22 @@ class HostRoutes:
     def outlets(self, dpid: int, route: Route | None) -> list[int]:
         """The segment ports that stand for the hosts at the end of `route`."""
         role = self._holders[dpid].role if dpid in self._holders else None
-        if not role or not route:
+        if not (role and role.on_segment and route):
             return []
         segments = (port.id for port in role.borders if port.kind is PortKind.SEGMENT)
         return [at.port for at in segments if at.port in role.agreed and at.end in route.representatives]
 
-    def take_switches(self, sections: dict[int, Sections], ports: dict[int, list[Port]]) -> None:
+    def take_switches(
+        self, sections: dict[int, Sections], ports: dict[int, list[Port]], starting: bool
+    ) -> None:
+        """While the area is `starting`, no more switches get rules ahead of need: most would be outdated."""
         for dpid in self._holders.keys() - sections.keys():
             self._inherited.pop(dpid, None)
-            for mac in self._holders.pop(dpid).demanded:
-                self._give_up(dpid, mac)
+            self._demanded.forget_switch(dpid)
+            del self._holders[dpid]
         routers = [dpid for dpid, own in ports.items() if any(port.needs_routes for port in own)]
         borders = {dpid: tuple(port for port in own if port.is_border) for dpid, own in ports.items()}
-        self._share_out(routers, [dpid for dpid in routers if borders[dpid]])
+        self._share_out(routers, [dpid for dpid in routers if borders[dpid]], starting)
         routing, served = set(routers), set(self._served_ahead)
         for dpid in ports:
             holder = self._holders[dpid] = self._holders.get(dpid) or _Holder(sections[dpid])
@@ -161,12 +161,13 @@ class HostRoutes:
                 holder.role = role
                 self._reshaped.add(dpid)
 
-    def _share_out(self, routers: list[int], borders: list[int]) -> None:
+    def _share_out(self, routers: list[int], borders: list[int], starting: bool) -> None:
         """Where shares would be too small, border switches get all: transit and detours depend on them."""
         whole = _BUDGETS_AN_AREA * self._budget
         enough = whole >= len(routers) * min(self._budget, _SMALLEST_SHARE)
-        self._served_ahead = routers if enough else borders
-        share = min(self._budget, whole // max(len(self._served_ahead), 1))
+        served = routers if enough else borders
+        self._served_ahead = sorted({*served} & {*self._served_ahead}) if starting else served
+        share = min(self._budget, whole // max(len(served), 1))
         if share != self._share:
             self._share, before = share, self._ahead_of_need
             self._ahead_of_need = dict.fromkeys(islice(before | dict.fromkeys(self._hosts), share))
@@ -180,6 +181,8 @@ class HostRoutes:
             before = self._hosts.get(mac)
             held = self._switches_for(mac, before)
             known = self._take_host(mac, before)
+            if not (known and before):
+                self._demanded.note_presence(mac, known is not None)
             if known is not before:
                 self._compile(mac, known, {*held, *forced, *self._switches_for(mac, known)})
             else:
@@ -207,7 +210,7 @@ class HostRoutes:
     def _switches_for(self, mac: str, known: _Known | None) -> list[int]:
         switches = [dpid for dpid, macs in self._inherited.items() if mac in macs]
         if known:
-            switches += self._demanded_by.get(mac, ())
+            switches += self._demanded.switches(mac)
             switches += self._served_ahead if mac in self._ahead_of_need else ()
             switches += [known.host.switch] if known.host.area == self._network.area else ()
         return switches
@@ -296,13 +299,13 @@ class HostRoutes:
         role, at_home = holder.role, host.switch == dpid and host.area == self._network.area
         assert role is not None
         ahead = role.ahead_of_need and mac in self._ahead_of_need
-        if not role.routes_hosts or not (at_home or ahead or mac in holder.demanded):
+        if not role.routes_hosts or not (at_home or ahead or dpid in self._demanded.switches(mac)):
             return []
         routing = made[way] = made.get(way) or [host_rules.route_rule(host, way)]
         rules = routing + kept
         if mac in holder.counted:
             rules += host_rules.counting_rules(rules[0], role.borders)
-        if any(port.kind is PortKind.SEGMENT or port.id.end in route.entrances for port in role.borders):
+        if role.on_segment or not role.ends.isdisjoint(route.entrances):
             settled = {dict(rule.match)["in_port"] for rule in kept}
             borders = [port for port in role.borders if port.id.port not in settled]
             rules += host_rules.border_rules(host, route, borders, self.outlets(dpid, route))

@@ -15,7 +15,6 @@ from disco_agents.openflow.pipeline import (
     Table,
     push_tag,
 )
-from disco_agents.openflow.recount import route_cookie
 from disco_agents.openflow.rules import (
     VLAN_PRESENT,
     Cause,
@@ -37,8 +36,7 @@ _ROUTER_FLAGS = (None, False, True)
 def route_rule(host: Host, way: Way) -> Rule:
     """Switches that pass the frame on are written after those where it leaves the area."""
     fields, wave = match(eth_dst=frames.mac_number(host.mac)), _AFTER_LABELS + (not way.legs[0].port)
-    marks = route_cookie(leg.crossings * leg.marked or leg.borrowed for leg in way.legs)
-    return Rule(Table.ROUTE, 1, fields, marks, metadata=way.metadata, goto=Table.GUARD, wave=wave)
+    return Rule(Table.ROUTE, 1, fields, way.cookie, (), way.metadata, Table.GUARD, wave)
 
 
 def counting_rules(route: Rule, borders: Sequence[Port]) -> Iterator[Rule]:

@@ -164,7 +164,7 @@ class Keeper:
             wait = min(share * AUDIT_SECONDS_PER_RULE * self._area_rules() - waited, waited)
 
     async def _audit_forever(self, datapath: Datapath) -> None:
-        share = random.random()  # Spreads the switches over the interval.
+        share = random.uniform(0.5, 1.5)  # Spreads the switches over an interval, once the start is over.
         while True:
             await self._until_audit_is_due(share)
             share = 1.0

@@ -13,7 +13,6 @@ from disco_agents.openflow.sections import FLOODING, Sections
 from disco_agents.openflow.ways import Ways
 from disco_agents.schemas.lanes import Lane
 
-_CONFIRM_TIMEOUT = 2.0
 _FIRST_PORT_METER, _PORT_METERS = 0x3000, 0x1000
 # Of a port's capacity. The last 2 % are for the preamble, gap and checksum, which meters do not count.
 _UNICAST_SHARE, _FLOOD_SHARE = 0.96, 0.02
@@ -31,9 +30,7 @@ class LaneCompiler:
         self._leading_to: dict[str, dict[int, None]] = {}
         network.lanes.refusal = reconciler.problem
 
-    async def confirmed(self, names: Sequence[str]) -> bool:
-        if not await self._reconciler.settled(_CONFIRM_TIMEOUT):
-            return False
+    def installed(self, names: Sequence[str]) -> bool:
         lanes = (self._network.lanes.named.get(name) for name in names)
         return all(lane and self._installed(lane) for lane in lanes)
 

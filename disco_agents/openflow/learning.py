@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from disco_agents.network.events import ClaimsChanged, Event, TopologyChanged
 from disco_agents.network.model import Network
@@ -43,8 +43,8 @@ class Learning:
     def stop(self) -> None:
         self._timer.cancel()
 
-    def has_hosts(self, end: End) -> bool:
-        return end in self._population
+    def hosts_at(self, end: End) -> Collection[str]:
+        return self._population.get(end, ())
 
     def is_at(self, mac: str, end: End) -> bool:
         return mac in self._population.get(end, ())
@@ -152,6 +152,9 @@ class Learning:
             del self._population[end][mac]
             if not self._population[end]:
                 del self._population[end], self._addresses_at[end]
+
+    def forget(self, mac: str) -> None:
+        self._withdraw(self._hosts[mac])
 
     def _withdraw(self, host: Host) -> None:
         self._unlist(host.mac)

@@ -52,12 +52,13 @@ class Ledger:
         """While a key moves, several sections hold it. Here are their rules, of which the last counts."""
 
     def update(self, section: Hashable, rules: Sequence[Rule]) -> None:
-        old = {rule.key: rule for rule in self._sections.pop(section, ())}
+        outdated = self._sections.pop(section, None)
+        old = {rule.key: rule for rule in outdated} if outdated else {}
         if rules:
             self._sections[section] = tuple(rules)
         desired = self._desired
         for key, rule in {rule.key: rule for rule in rules}.items():
-            before = old.pop(key, None)
+            before = old.pop(key, None) if old else None
             if before is rule:
                 continue
             previous = desired.get(key)

@@ -15,8 +15,9 @@ from enum import IntEnum
 from functools import cache
 
 from disco_agents.messenger.mlldp import LLDP_TYPE, PROBE_TYPE
-from disco_agents.network.ports import Port, PortKind
+from disco_agents.network.ports import Port, PortId, PortKind
 from disco_agents.openflow import frames, probes
+from disco_agents.openflow.caches import burst_cache
 from disco_agents.openflow.rules import (
     COOKIE_MASK,
     IN_PORT,
@@ -79,6 +80,7 @@ ADDRESS_STATEMENTS: tuple[dict[str, int], ...] = (
     {"eth_type": frames.IPV6, "ip_proto": frames.ICMPV6, "icmpv6_type": frames.SOLICITATION},
 )
 
+_KEPT_PORTS = 2048
 _BRIDGE_PROTOCOLS = (0x0180C2000000, 0xFFFFFFFFFFF0)
 _PORT_ADDRESSES = (int.from_bytes(probes.PORT_PREFIX) << 24, 0xFFFFFF << 24)
 
@@ -92,7 +94,7 @@ def push_tag(value: int) -> tuple[Action, ...]:
     return PushVlan(), set_tag(value), SetField("vlan_pcp", 0)
 
 
-def _punt(table: Table, priority: int, fields: Match, reason: int, flag: int = 0) -> Rule:
+def punt(table: Table, priority: int, fields: Match, reason: int, flag: int = 0) -> Rule:
     metadata = reason & ~COOKIE_MASK | flag, (1 << 64) - 1
     return Rule(table, priority, fields, reason, metadata=metadata, goto=Table.PUNT)
 
@@ -117,10 +119,13 @@ def set_back(priority: int, fields: Match, stage: int) -> Rule:
 
 def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> list[Rule]:
     """`tree` has the ports on the flood tree."""
-    rules = [*_entry_rules(label), *_common_rules()]
+    rules = [*_probe_rules(label), *_common_rules()]
     has_border = any(port.is_border for port in ports)
     for port in ports:
-        rules += _port_rules(port, label, port.id.port in tree, has_border)
+        rules.append(_reflection(port.id, label))
+        if port.kind is PortKind.INTERIOR:
+            rules.append(_arrival(port.id.port, label))
+        rules += _port_rules(port.id.port, port.kind, port.id.port in tree, has_border)
     flood = Rule(
         Table.FLOOD,
         0,
@@ -134,7 +139,7 @@ def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> li
 
 @cache
 def _common_rules() -> tuple[Rule, ...]:
-    return *_inspection_rules(), *_stage_rules()
+    return *_entry_rules(), *_inspection_rules(), *_stage_rules()
 
 
 def drop_rules(drops: Iterable[tuple[str | None, str | None]]) -> Iterator[Rule]:
@@ -145,23 +150,26 @@ def drop_rules(drops: Iterable[tuple[str | None, str | None]]) -> Iterator[Rule]
         yield Rule(Table.PORT, 45, match(**fields), cookie(Cause.FILTER))
 
 
-def _entry_rules(label: int) -> Iterator[Rule]:
+def _probe_rules(label: int) -> Iterator[Rule]:
     probe = cookie(Cause.PROBE, label)
-    yield _punt(Table.PORT, 50, match(eth_type=LLDP_TYPE), probe, PROBING)
-    yield _punt(Table.PORT, 51, match(eth_type=PROBE_TYPE), probe, PROBING)
+    yield punt(Table.PORT, 50, match(eth_type=LLDP_TYPE), probe, PROBING)
+    yield punt(Table.PORT, 51, match(eth_type=PROBE_TYPE), probe, PROBING)
+    yield punt(Table.PORT, 41, match(eth_dst=_PORT_ADDRESSES), probe)
+
+
+def _entry_rules() -> Iterator[Rule]:
     yield Rule(Table.PORT, 52, match(eth_dst=int.from_bytes(probes.LESSON_ADDRESS)), cookie(Cause.DROP))
-    yield _punt(Table.PORT, 41, match(eth_dst=_PORT_ADDRESSES), probe)
     yield Rule(Table.PORT, 40, match(eth_dst=_BRIDGE_PROTOCOLS), cookie(Cause.DROP))
     yield Rule(Table.PORT, 1, (), cookie(Cause.PORT, PortKind.EDGE), goto=Table.SOURCE)
-    yield _punt(Table.SOURCE, 0, (), cookie(Cause.LEARN))
+    yield punt(Table.SOURCE, 0, (), cookie(Cause.LEARN))
     for table in (Table.SEGMENT_IN, Table.REVERSE_PATH, Table.ROUTE):
-        yield _punt(table, 0, (), cookie(Cause.LOOKUP, table))
+        yield punt(table, 0, (), cookie(Cause.LOOKUP, table))
 
 
 def _inspection_rules() -> Iterator[Rule]:
     flood = cookie(Cause.FLOOD)
     for fields in ADDRESS_STATEMENTS:
-        yield _punt(Table.INSPECT, 5, match(eth_dst=MULTICAST, **fields), cookie(Cause.RESOLVE))
+        yield punt(Table.INSPECT, 5, match(eth_dst=MULTICAST, **fields), cookie(Cause.RESOLVE))
         yield Rule(Table.INSPECT, 2, match(**fields), cookie(Cause.PORT), goto=Table.OBSERVE)
     yield Rule(Table.INSPECT, 3, match(eth_dst=MULTICAST), flood, push_tag(FLOODED), goto=Table.FLOOD)
     yield Rule(Table.INSPECT, 0, (), cookie(Cause.PORT), push_tag(UNMARKED), goto=Table.ROUTE)
@@ -170,22 +178,33 @@ def _inspection_rules() -> Iterator[Rule]:
     )
 
 
-def _port_rules(port: Port, label: int, on_tree: bool, has_border: bool) -> Iterator[Rule]:
-    number, kind = port.id.port, cookie(Cause.PORT, port.kind)
+@burst_cache(_KEPT_PORTS)
+def _reflection(port: PortId, label: int) -> Rule:
     reflect = (
-        SetField("eth_src", int.from_bytes(probes.port_address(port.id))),
+        SetField("eth_src", int.from_bytes(probes.port_address(port))),
         SetField("eth_dst", int.from_bytes(probes.REFLECTED_ADDRESS)),
         Output(IN_PORT),
     )
-    echo = match(in_port=number, eth_dst=int.from_bytes(probes.ECHO_ADDRESS), eth_type=PROBE_TYPE)
-    yield Rule(Table.PORT, 60, echo, cookie(Cause.PROBE, label), reflect)
+    echo = match(in_port=port.port, eth_dst=int.from_bytes(probes.ECHO_ADDRESS), eth_type=PROBE_TYPE)
+    return Rule(Table.PORT, 60, echo, cookie(Cause.PROBE, label), reflect)
 
-    anything = match(in_port=number)
+
+def _arrival(number: int, label: int) -> Rule:
+    ours = match(in_port=number, vlan_vid=(VLAN_PRESENT | label, VLAN_PRESENT | LABEL_MASK))
+    return Rule(Table.PORT, 20, ours, cookie(Cause.LABEL), metadata=(ARRIVED, ARRIVED), goto=Table.ROUTE)
+
+
+@burst_cache(_KEPT_PORTS)
+def _port_rules(number: int, kind: PortKind, on_tree: bool, has_border: bool) -> tuple[Rule, ...]:
+    """Switches share them."""
+    return tuple(_sorting_rules(number, kind, on_tree, has_border))
+
+
+def _sorting_rules(number: int, kind: PortKind, on_tree: bool, has_border: bool) -> Iterator[Rule]:
+    anything, reason = match(in_port=number), cookie(Cause.PORT, kind)
     flooded = match(in_port=number, vlan_vid=VLAN_PRESENT | FLOODED)
-    if port.kind is PortKind.INTERIOR:
-        ours = match(in_port=number, vlan_vid=(VLAN_PRESENT | label, VLAN_PRESENT | LABEL_MASK))
-        yield Rule(Table.PORT, 10, anything, kind, goto=Table.LABEL)
-        yield Rule(Table.PORT, 20, ours, cookie(Cause.LABEL), metadata=(ARRIVED, ARRIVED), goto=Table.ROUTE)
+    if kind is PortKind.INTERIOR:
+        yield Rule(Table.PORT, 10, anything, reason, goto=Table.LABEL)
         if has_border:
             rescued, flags = match(in_port=number, vlan_vid=TAGGED, vlan_pcp=RESCUE), ARRIVED | RESCUED
             yield Rule(
@@ -193,16 +212,16 @@ def _port_rules(port: Port, label: int, on_tree: bool, has_border: bool) -> Iter
             )
         if on_tree:
             yield Rule(Table.PORT, 30, flooded, cookie(Cause.GATE), goto=Table.FLOOD)
-    elif port.kind is PortKind.PEERING:
-        yield Rule(Table.PORT, 10, anything, kind)
-        yield Rule(Table.PORT, 15, match(in_port=number, vlan_vid=TAGGED), kind, goto=Table.ROUTE)
-        yield Rule(Table.PORT, 25, flooded, kind, goto=Table.REVERSE_PATH)
-    elif port.kind is PortKind.BLOCKED:
-        yield Rule(Table.PORT, 10, anything, kind)
-    elif port.kind is PortKind.SEGMENT:
-        yield Rule(Table.PORT, 10, anything, kind, goto=Table.SOURCE)
-    elif port.kind is PortKind.NEW:
-        yield _punt(Table.INSPECT, 4, match(in_port=number, eth_dst=MULTICAST), cookie(Cause.RESOLVE))
+    elif kind is PortKind.PEERING:
+        yield Rule(Table.PORT, 10, anything, reason)
+        yield Rule(Table.PORT, 15, match(in_port=number, vlan_vid=TAGGED), reason, goto=Table.ROUTE)
+        yield Rule(Table.PORT, 25, flooded, reason, goto=Table.REVERSE_PATH)
+    elif kind is PortKind.BLOCKED:
+        yield Rule(Table.PORT, 10, anything, reason)
+    elif kind is PortKind.SEGMENT:
+        yield Rule(Table.PORT, 10, anything, reason, goto=Table.SOURCE)
+    elif kind is PortKind.NEW:
+        yield punt(Table.INSPECT, 4, match(in_port=number, eth_dst=MULTICAST), cookie(Cause.RESOLVE))
 
 
 def _stage_rules() -> Iterator[Rule]:

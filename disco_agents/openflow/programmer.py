@@ -29,7 +29,10 @@ class Channel(Protocol):
 
 
 def _held_by(rule: Rule) -> list[Failover | Meter]:
-    held: list[Failover | Meter] = [action for action in rule.actions if isinstance(action, Failover)]
+    held: list[Failover | Meter] = []
+    for action in rule.actions:
+        if type(action) is Failover:
+            held.append(action)
     return [*held, rule.meter] if rule.meter else held
 
 

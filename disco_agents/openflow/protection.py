@@ -5,7 +5,7 @@ During a change they are what carries the frames that disagreeing primary rules 
 
 import asyncio
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from disco_agents.network.events import Event, OutlineChanged, TopologyChanged
 from disco_agents.network.model import Network
@@ -30,6 +30,9 @@ class _Shape:
     exits: dict[str, End] = field(default_factory=dict)
     outlines: dict[str, Outline] = field(default_factory=dict)
 
+    def same_area(self, other: "_Shape") -> bool:
+        return (self.links, self.away, self.exits) == (other.links, other.away, other.exits)
+
 
 class Protection:
     def __init__(self, network: Network, reconciler: Reconciler, changed: Callable[[], None]) -> None:
@@ -43,6 +46,8 @@ class Protection:
         """`spares` are those of `_shape`, and none has been taken away since."""
         self._unused = True
         """There has been no backup yet."""
+        self.starting = False
+        """A large area has had its first links, and the network has not been calm since."""
         self._task: asyncio.Task[None] | None = None
         self._noted: asyncio.Handle | None = None
         network.listen(self._note)
@@ -83,13 +88,14 @@ class Protection:
         """A large area's first links come all at once. With their backups, its labels are written once."""
         if self._unused and self._network.paths.interior.links and Pace.of(len(self._network.ports)).large:
             self.stop()
-            self._noted, self._task, self._latest = None, None, self._current()
+            self._noted, self._latest = None, self._current()
             spares: dict[int, dict[int, Spares]] = {}
             unavoidable: set[int] = set()
             for _ in self._find(self._latest, spares, unavoidable):
                 pass
             self._adopt(self._latest, spares, unavoidable)
-            self._unused = False
+            self._unused, self.starting = False, True
+            self._task = asyncio.create_task(self._renew(self._latest, CALM_TIME))
 
     def _note(self, event: Event) -> None:
         if isinstance(event, TopologyChanged | OutlineChanged) and self._noted is None:
@@ -116,23 +122,22 @@ class Protection:
         await asyncio.sleep(delay)
         spares: dict[int, dict[int, Spares]] = {}
         unavoidable: set[int] = set()
-        if replace(shape, outlines={}) == replace(self._shape, outlines={}) and self._whole:
+        if shape.same_area(self._shape) and self._whole:
             spares, unavoidable = self.spares, self._unavoidable
         else:
             for _ in self._find(shape, spares, unavoidable):
                 await asyncio.sleep(0)
-
-        # Parts of an old tree and of a new one can form a cycle; a part of either alone cannot.
-        self._whole = spares is self.spares
-        self.spares = {
-            dpid: {here: hops for here, hops in old.items() if spares.get(dpid, {}).get(here) == hops}
-            for dpid, old in self.spares.items()
-        }
-        self._changed()
-        await asyncio.sleep(0)
+            # Parts of an old tree and of a new one can form a cycle; a part of either alone cannot.
+            self._whole = False
+            self.spares = {
+                dpid: {here: hops for here, hops in old.items() if spares.get(dpid, {}).get(here) == hops}
+                for dpid, old in self.spares.items()
+            }
+            self._changed()
         while not await self._reconciler.settled(_CONFIRM_TIMEOUT):
             await asyncio.sleep(CALM_TIME)
         self._adopt(shape, spares, unavoidable)
+        self.starting = False
         self._changed()
 
     def _find(
@@ -156,7 +161,8 @@ class Protection:
                 yield
 
     def _adopt(self, shape: _Shape, spares: dict[int, dict[int, Spares]], unavoidable: set[int]) -> None:
+        if (shape.outlines, shape.exits) != (self._shape.outlines, self._shape.exits):
+            self.skeleton = Skeleton(self._network.area, shape.outlines)
         self.spares, self._unavoidable, self._shape = spares, unavoidable, shape
-        self.skeleton = Skeleton(self._network.area, shape.outlines)
         self._whole = True
         self._unused &= not any(spares.values())

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from disco_agents.network.ports import Port, PortKind
+from disco_agents.openflow.caches import burst_cache
 from disco_agents.openflow.pipeline import PROBING, UNMARKED, Table, push_tag
 from disco_agents.openflow.rules import CONTROLLER, Cause, Meter, Output, Rule, cookie, match
 
@@ -20,33 +21,41 @@ _CABLE_FACTOR = 5  # A cable carries the first frames of many ports' hosts.
 _FIRST_METER, _SLOTS = 0x2000, 0x800
 _CABLES = (PortKind.INTERIOR, PortKind.PEERING)
 _SEND = (Output(CONTROLLER),)
+_LAST = Rule(Table.PUNT, 0, (), cookie(Cause.PUNT), _SEND)
+# A meter cannot apply to the copy alone, so it drops the excess of these frames altogether.
+_COPY = Rule(Table.OBSERVE, 0, (), cookie(Cause.OBSERVE), _SEND + push_tag(UNMARKED), goto=Table.ROUTE)
 
 
 def punt_rules(ports: Sequence[Port], rate: int) -> Iterator[Rule]:
     """`rate` is that of hosts' frames, a second; 0 for no meters at all."""
-    last = Rule(Table.PUNT, 0, (), cookie(Cause.PUNT), _SEND)
-    # A meter cannot apply to the copy alone, so it drops the excess of these frames altogether.
-    copy = Rule(Table.OBSERVE, 0, (), cookie(Cause.OBSERVE), _SEND + push_tag(UNMARKED), goto=Table.ROUTE)
-    yield from (last, copy)
+    yield from (_LAST, _COPY)
     routes_hosts = any(port.needs_routes for port in ports)
     for port, slot in zip(ports, _slots(ports), strict=True):
-        number, observing = port.id.port, copy
-        if port.kind is PortKind.SEGMENT:
-            fields = match(in_port=number)
-            observing = Rule(Table.OBSERVE, 1, fields, cookie(Cause.OBSERVE), _SEND, goto=Table.SEGMENT_IN)
-            yield observing
-        if not rate:
-            continue
-        allowed = rate * _CABLE_FACTOR if port.kind in _CABLES else rate
-        hosts = Meter(_FIRST_METER + 2 * slot, allowed, BURST_TIME * allowed, packets=True)
-        if routes_hosts and port.kind is not PortKind.BLOCKED:
-            yield replace(last, priority=1, match=match(in_port=number, metadata=(0, PROBING)), meter=hosts)
-        if port.kind not in _CABLES:
-            probes = Meter(hosts.id + 1, PROBE_RATE, PROBE_RATE, packets=True)
-            fields = match(in_port=number, metadata=(PROBING, PROBING))
-            yield replace(last, priority=1, match=fields, meter=probes)
-        if port.kind not in (*_CABLES, PortKind.BLOCKED):
-            yield replace(observing, priority=2, match=match(in_port=number), meter=hosts)
+        yield from _port_rules(port.id.port, port.kind, slot, rate, routes_hosts)
+
+
+@burst_cache(_SLOTS)
+def _port_rules(number: int, kind: PortKind, slot: int, rate: int, routes_hosts: bool) -> list[Rule]:
+    """Switches share them."""
+    rules, observing = [], _COPY
+    if kind is PortKind.SEGMENT:
+        fields = match(in_port=number)
+        observing = Rule(Table.OBSERVE, 1, fields, cookie(Cause.OBSERVE), _SEND, goto=Table.SEGMENT_IN)
+        rules.append(observing)
+    if not rate:
+        return rules
+    allowed = rate * _CABLE_FACTOR if kind in _CABLES else rate
+    hosts = Meter(_FIRST_METER + 2 * slot, allowed, BURST_TIME * allowed, packets=True)
+    if routes_hosts and kind is not PortKind.BLOCKED:
+        fields = match(in_port=number, metadata=(0, PROBING))
+        rules.append(replace(_LAST, priority=1, match=fields, meter=hosts))
+    if kind not in _CABLES:
+        probes = Meter(hosts.id + 1, PROBE_RATE, PROBE_RATE, packets=True)
+        fields = match(in_port=number, metadata=(PROBING, PROBING))
+        rules.append(replace(_LAST, priority=1, match=fields, meter=probes))
+    if kind not in (*_CABLES, PortKind.BLOCKED):
+        rules.append(replace(observing, priority=2, match=match(in_port=number), meter=hosts))
+    return rules
 
 
 def explain_drops(dpid: int, rule: Rule) -> str:

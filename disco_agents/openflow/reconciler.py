@@ -27,6 +27,8 @@ class Reconciler:
 
     def __init__(self, counters: Counter[str], changed: Callable[[], None]) -> None:
         self._counters, self._changed = counters, changed
+        self.compile: Callable[[], None] = lambda: None
+        """Called before each pass. What was compiled during one would only wait, and might be outdated."""
         self._keepers: dict[int, Keeper] = {}
         self._runner: asyncio.Task[None] | None = None
         self._pass_wanted = False
@@ -48,7 +50,7 @@ class Reconciler:
         keeper = self._keeper(dpid)
         if not keeper.released:
             keeper.released = True
-            self._wake()
+            self.wake()
 
     def detach(self, dpid: int) -> None:
         """The connection is gone. Desired and last-known rules are kept."""
@@ -67,7 +69,7 @@ class Reconciler:
             keeper = self._keeper(dpid)
             keeper.ledger.update(section, rules)
             if keeper.ledger.dirty and keeper.released:
-                self._wake()
+                self.wake()
 
     def audit(self, dpid: int) -> None:
         """Reads the switch again soon and repairs what differs."""
@@ -113,7 +115,7 @@ class Reconciler:
         if self._runner is not None and not self._pass_wanted:
             self._served.append(waiter)
         else:
-            self._wake()
+            self.wake()
         timer = loop.call_later(timeout, self._answer, [waiter], False)
         try:
             return await waiter
@@ -132,13 +134,14 @@ class Reconciler:
 
     def _keeper(self, dpid: int) -> Keeper:
         if dpid not in self._keepers:
-            self._keepers[dpid] = Keeper(dpid, self._counters, self._changed, self._wake, self._count_rules)
+            self._keepers[dpid] = Keeper(dpid, self._counters, self._changed, self.wake, self._count_rules)
         return self._keepers[dpid]
 
     def _count_rules(self) -> int:
         return sum(len(keeper.ledger.installed) for keeper in self._keepers.values())
 
-    def _wake(self) -> None:
+    def wake(self) -> None:
+        """Asks for a pass."""
         self._pass_wanted = True
         if self._runner is None and not self._stopped:
             self._runner = asyncio.create_task(self._run())
@@ -152,6 +155,7 @@ class Reconciler:
     async def _run(self) -> None:
         try:
             while self._pass_wanted:
+                self.compile()
                 self._pass_wanted = False
                 self._waiters = [waiter for waiter in self._waiters if not waiter.done()]
                 self._served = self._waiters.copy()

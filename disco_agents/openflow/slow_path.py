@@ -18,6 +18,7 @@ from disco_agents.openflow.learning import Learning, port_of
 from disco_agents.openflow.pipeline import Table
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import CONTROLLER, TABLE, Action, Cause, Output
+from disco_agents.openflow.sprays import Sprays
 from disco_agents.routing.interior import End
 from disco_agents.schemas.paths import Host, address_key
 
@@ -39,11 +40,12 @@ class SlowPath:
         learning: Learning,
         forwarding: Forwarding,
         reconciler: Reconciler,
+        sprays: Sprays,
         writable: Callable[[int], bool],
     ) -> None:
         self._network, self._datapaths, self._discovery = network, datapaths, discovery
         self._learning, self._forwarding, self._reconciler = learning, forwarding, reconciler
-        self._writable = writable
+        self._sprays, self._writable = sprays, writable
         self._loop = asyncio.get_running_loop()
         self._holding = Holding(network.counters)
         self.tasks = self._holding.tasks
@@ -64,6 +66,8 @@ class SlowPath:
             self._network.counters["frames_invalid"] += 1
         elif cause is Cause.OBSERVE and not self._learning.refresh(end, frame):
             stubs.report_address(self._network, end, frame)
+        elif cause is Cause.LEARN and not self._sprays.admits(end, frame.source):
+            return
         elif self._holding.has_room(end):
             self._holding.spawn(end, self._serve(end, cause, table, frame, data))
 
@@ -113,7 +117,7 @@ class SlowPath:
         if network.parent and frame.sender_ip:
             network.questions.ask(mac)  # Both questions then go in one message.
             await network.find(address_key(frame.vlan, frame.sender_ip))
-        if await network.find(mac) or not self._learning.has_hosts(end):
+        if await network.find(mac) or not self._learning.hosts_at(end):
             self._discovery.check(end)
             await asyncio.sleep(_LINK_CHECK_TIME)
         before = self._place(mac)
@@ -121,7 +125,9 @@ class SlowPath:
             port = self._port(end, PortKind.NEW, PortKind.EDGE)
             # A frame that waited must not take its sender back from where it has spoken since.
             current = in_time and port and self._place(mac) in (before, None, port.id)
-            if not (port and current and self._learning.learn(port, mac, frame)):
+            if not (port and current) or self._sprays.doubts(end, mac):
+                return False
+            if not self._learning.learn(port, mac, frame):
                 return False
             self._discovery.host_spoke(end)
             await self._learning.bind(end, frame)
@@ -148,7 +154,6 @@ class SlowPath:
             async with self._holding.turn(end) as in_time:
                 if in_time:
                     await self._learning.bind(end, frame)
-                    await asyncio.sleep(0)  # Its rules are compiled.
                     await self._reconciler.settled(_HOLD_TIME)
 
     async def _place_on_segment(self, end: End, frame: Frame) -> bool:

@@ -50,7 +50,7 @@ class Survey:
         self._growing = True
 
     def is_news(self, watch: PortWatch) -> bool:
-        end = watch.id.end
+        end = watch.end
         known, kind = self._network.ports.get(end), self._kind(watch)
         if end in self._held and kind in (PortKind.INTERIOR, PortKind.PEERING):
             kind = PortKind.BLOCKED
@@ -115,25 +115,29 @@ class Survey:
 
     def _admit(self, waits_left: int) -> None:
         growing, self._growing = self._growing or self._publishing, False
-        if growing and waits_left:
+        if waits_left and (growing or self._awaits_answers()):
             self._admitting = self._loop.call_later(self._scaled(_QUIET_TIME), self._admit, waits_left - 1)
         else:
             self._admitting = None
             self._dirty |= self._held
             self.publish(admit=True)
 
+    def _awaits_answers(self) -> bool:
+        now = self._loop.time()
+        return any(watch.awaits_answer(now) for watch in self._watches.values())
+
     def _kind(self, watch: PortWatch) -> PortKind:
         kind = watch.kind(self._loop.time())
-        if watch.peers and self.flaps.holds(watch.id.end):
+        if watch.peers and self.flaps.holds(watch.end):
             return PortKind.BLOCKED
         if kind is PortKind.INTERIOR:
             other = self._watches.get(next(iter(watch.peers)).end)
-            if not (other and other.direct and watch.id in other.peers) or self.flaps.holds(other.id.end):
+            if not (other and other.direct and watch.id in other.peers) or self.flaps.holds(other.end):
                 return PortKind.BLOCKED
         return kind
 
     def _describe(self, watch: PortWatch) -> Port:
-        kind, settings = self._kind(watch), self.settings.get(watch.id.end)
+        kind, settings = self._kind(watch), self.settings.get(watch.end)
         costs = [settings and settings.cost, *(probe.cost for probe in watch.peers.values() if watch.direct)]
         port = Port(
             watch.id,

@@ -24,6 +24,7 @@ from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.recovery import Inheritance, Recovery
 from disco_agents.openflow.rules import CONTROLLER, Cause, Output, Rule, cause_of, detail_of
 from disco_agents.openflow.slow_path import SlowPath
+from disco_agents.openflow.sprays import Sprays
 from disco_agents.routing.interior import End
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.paths import Host, successor
@@ -65,7 +66,8 @@ class Switches:
         self.forwarding = Forwarding(network, self.reconciler, config.openflow.rule_budget, self._floods.rate)
         DemandMeter(network, self.datapaths, self.forwarding, self.reconciler).serve()
         self.learning = Learning(network, self._send_out, config.hosts.probe_after)
-        parts = self.discovery, self.learning, self.forwarding, self.reconciler
+        self._sprays = Sprays(network, self.learning, self.reconciler, self._floods.rate)
+        parts = self.discovery, self.learning, self.forwarding, self.reconciler, self._sprays
         self._slow_path = SlowPath(network, self.datapaths, *parts, lambda dpid: dpid not in self._held)
         self._recovery = Recovery(network)
         self._arriving: dict[int, Datapath] = {}
@@ -100,6 +102,7 @@ class Switches:
         self.discovery.stop()
         self.learning.stop()
         self._floods.stop()
+        self._sprays.stop()
         self.forwarding.stop()
         await self.reconciler.stop()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -114,6 +117,7 @@ class Switches:
             *self.learning.damping.problems(),
             *self.learning.quota.problems(),
             *self._floods.problems(),
+            *self._sprays.problems(),
             *self._refused.problems(),
         ]
 

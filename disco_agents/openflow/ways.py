@@ -11,7 +11,7 @@ from disco_agents.openflow.pipeline import RESCUE
 from disco_agents.openflow.protection import Protection
 from disco_agents.routing.backups import Detour, Spares
 from disco_agents.routing.interior import End
-from disco_agents.routing.routes import Step
+from disco_agents.routing.routes import Route, Step
 from disco_agents.schemas.paths import Host
 
 _NO_SPARES = Spares()
@@ -111,15 +111,19 @@ class Ways:
         return _IN_USE.get(fields) or _IN_USE.setdefault(fields, Way(*fields))
 
 
+def route_to(network: Network, origin: Origin, host: Host) -> Route | None:
+    """A parent may still echo a host that we have given up: there is no route to it."""
+    echoed = origin != network.own and host.area == network.area
+    return None if echoed else network.paths.route(host)
+
+
 class Plan:
     """How the area reaches one place, worked out for the switches that ask. The hosts there share it."""
 
     __slots__ = ("_found", "_home", "_part", "_port", "_ways", "route")
 
     def __init__(self, network: Network, ways: Ways, origin: Origin, host: Host) -> None:
-        # A parent may still echo a host that we have given up: there is no route to it.
-        echoed = origin != network.own and host.area == network.area
-        self.route = None if echoed else network.paths.route(host)
+        self.route = route_to(network, origin, host)
         self._home = host.switch if origin == network.own and not host.segment else None
         self._ways, self._port, self._part = ways, host.port, network.paths.part(host)
         self._found: dict[int, tuple[Way, ...]] = {}
@@ -139,7 +143,7 @@ class Plan:
 
     def _equal_ways(self, dpid: int) -> tuple[Way, ...]:
         if (ways := self._found.get(dpid)) is None:
-            step = self.route.steps.get(dpid) if self.route else None
+            step = self.route.steps.at(dpid) if self.route else None
             ways = self._ways.to_host(dpid, step, self._home, self._port, self._part) if step else ()
             self._found[dpid] = ways
         return ways

@@ -69,10 +69,14 @@ class Steps(Mapping[int, Step]):
         self._index, self._codes, self._by_code, self._size = index, codes, by_code, 4 * by_code.words
 
     def __getitem__(self, switch: int) -> Step:
-        start = self._index[switch] * self._size
-        if (step := self._by_code[self._codes[start : start + self._size]]) is None:
+        if (step := self.at(switch)) is None:
             raise KeyError(switch)
         return step
+
+    def at(self, switch: int) -> Step | None:
+        if (position := self._index.get(switch)) is None:
+            return None
+        return self._by_code[self._codes[position * self._size : (position + 1) * self._size]]
 
     def __iter__(self) -> Iterator[int]:
         return filter(self.__contains__, self._index)

@@ -51,6 +51,7 @@ COUNTERS = (
     "rules_drifted",
     "rules_refused",
     "rules_written",
+    "sources_doubted",
     "stand_downs",
     "switch_errors",
     "switch_event_errors",

@@ -1,6 +1,7 @@
 """An area that is large enough to batch its news and stretch its periods behaves like a small one."""
 
 import asyncio
+from collections import Counter
 from itertools import permutations
 
 import networkx as nx
@@ -8,6 +9,7 @@ import pytest
 
 from disco_agents.lab.graphs import topology_from_graph
 from disco_agents.openflow import pace, switches
+from disco_agents.openflow.keeper import Keeper
 from disco_agents.openflow.pipeline import Table
 from disco_agents.sim.cover import PROMISED, Cover
 from disco_agents.sim.simulation import Simulation
@@ -33,6 +35,40 @@ async def test_it_starts_restarts_without_loss_and_gets_around_a_silent_cut(larg
         sim.between("A", "C")[0].cut(silent=True)
         await asyncio.sleep(10.5)
         assert sim.walk("hA", "hC") == ["A", "B", "C"]
+
+
+@simulated
+async def test_a_start_writes_each_hosts_route_once_and_leaves_it_protected(large, monkeypatch):
+    written = Counter()
+    write = Keeper.write
+
+    def counting(keeper, add, delete):
+        written.update((keeper.dpid, rule.key) for rule in add if rule.table == Table.ROUTE and rule.priority)
+        return write(keeper, add, delete)
+
+    monkeypatch.setattr(Keeper, "write", counting)
+    async with Simulation(triangle("rooter", hosts="CFI")) as sim:
+        transit = [count for (dpid, _), count in written.items() if dpid == sim.switches["B"].dpid]
+        assert transit == [1, 1, 1]
+        cover = Cover(sim)
+        failures = [failure for failure in cover.single_failures() if failure.kind in PROMISED]
+        assert [failure for failure in failures if cover.attempt(failure)[1]] == []
+
+
+@simulated
+async def test_a_neighbour_that_stalls_is_avoided_only_once_the_start_is_over(large):
+    async def path_during_a_stall():
+        sim.freeze("b")
+        await asyncio.sleep(6)
+        path = "".join(sim.walk("hA", "hG"))
+        sim.thaw("b")
+        return path
+
+    areas = {"a": "ABC", "b": "DEF", "c": "GHIJ"}
+    async with Simulation(network(areas, "AB BC CA DE EF FD GH HI IJ AD DG CJ", hosts="AG")) as sim:
+        assert await path_during_a_stall() == "ADG"
+        await asyncio.sleep(30)
+        assert await path_during_a_stall() == "ACJIHG"
 
 
 @simulated

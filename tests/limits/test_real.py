@@ -32,3 +32,19 @@ def test_a_flood_is_metered_and_others_are_served(lab, kind):
     assert not {"takeovers", "neighbours_lost", "frames_shed", "rules_refused", "rules_drifted"} & set(
         counters(lab) - before
     )
+
+
+def test_made_up_addresses_do_not_fill_the_switchs_cache(lab):
+    def wait_for(name, count):
+        before = counters(lab)
+        wait_until(lambda: (counters(lab) - before)[name] > count, 30, name)
+
+    offender = flood(lab, "macof", rate=300)
+    wait_for("sources_doubted", 20)
+    wait_until(lambda: "priority=91" in lab.network.ovs.ofctl(lab.network.device("a1"), "dump-flows"))
+    lab.network.ovs.appctl("revalidator/purge")
+    wait_for("frames_metered", 600)
+    assert lab.network.ovs.appctl("dpctl/dump-flows").count("eth_type(0x0800)") < 300
+    assert first_ping(lab, "new1", timeout=10)
+    offender.stop()
+    assert not {"rules_refused", "rules_drifted"} & set(counters(lab))
