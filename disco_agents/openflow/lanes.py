@@ -43,7 +43,7 @@ class LaneCompiler:
     def compile(
         self, sections: Mapping[int, Sections], ways: Ways, everything: bool, hosts: Collection[str]
     ) -> list[Lane]:
-        """`hosts` are those whose routes may have changed. Returns the lanes that changed."""
+        """`hosts` are those whose routes may have changed. Returns the lanes whose rules did."""
         labels, switches = self._network.lanes.take_changes()
         for dpid in sections if everything else switches:
             if dpid in sections:
@@ -79,7 +79,7 @@ class LaneCompiler:
                     sections[dpid].put(("lane", label), rules.get(dpid, ()), not (lane and lane.reserved))
             if lane is not before:
                 self._index(label, before, lane)
-                changed += [lane] if lane else []
+            changed += [lane] if lane else []
         return changed
 
     def _index(self, label: int, before: Lane | None, after: Lane | None) -> None:

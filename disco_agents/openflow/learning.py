@@ -153,9 +153,6 @@ class Learning:
             if not self._population[end]:
                 del self._population[end], self._addresses_at[end]
 
-    def forget(self, mac: str) -> None:
-        self._withdraw(self._hosts[mac])
-
     def _withdraw(self, host: Host) -> None:
         self._unlist(host.mac)
         del self._heard[host.mac]

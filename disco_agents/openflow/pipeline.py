@@ -122,7 +122,7 @@ def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> li
     rules = [*_probe_rules(label), *_common_rules()]
     has_border = any(port.is_border for port in ports)
     for port in ports:
-        rules.append(_reflection(port.id, label))
+        rules.append(reflection(port.id, label))
         if port.kind is PortKind.INTERIOR:
             rules.append(_arrival(port.id.port, label))
         rules += _port_rules(port.id.port, port.kind, port.id.port in tree, has_border)
@@ -148,6 +148,12 @@ def drop_rules(drops: Iterable[tuple[str | None, str | None]]) -> Iterator[Rule]
         named = zip(("eth_src", "eth_dst"), addresses, strict=True)
         fields = {field: frames.mac_number(mac) for field, mac in named if mac}
         yield Rule(Table.PORT, 45, match(**fields), cookie(Cause.FILTER))
+
+
+def never_forwarded(frame: bytes) -> bool:
+    """What the first table drops by its destination."""
+    value, mask = _BRIDGE_PROTOCOLS
+    return int.from_bytes(frame[:6]) & mask == value or frame.startswith(probes.LESSON_ADDRESS)
 
 
 def _probe_rules(label: int) -> Iterator[Rule]:
@@ -179,7 +185,7 @@ def _inspection_rules() -> Iterator[Rule]:
 
 
 @burst_cache(_KEPT_PORTS)
-def _reflection(port: PortId, label: int) -> Rule:
+def reflection(port: PortId, label: int) -> Rule:
     reflect = (
         SetField("eth_src", int.from_bytes(probes.port_address(port))),
         SetField("eth_dst", int.from_bytes(probes.REFLECTED_ADDRESS)),

@@ -18,6 +18,7 @@ from disco_agents.schemas.paths import Outline
 
 CALM_TIME = 0.5
 _CONFIRM_TIMEOUT = 5.0
+_LONGEST_START = 30.0
 _TREES_A_TURN = 8
 
 
@@ -48,6 +49,7 @@ class Protection:
         """There has been no backup yet."""
         self.starting = False
         """A large area has had its first links, and the network has not been calm since."""
+        self._deadline: asyncio.Handle | None = None
         self._task: asyncio.Task[None] | None = None
         self._noted: asyncio.Handle | None = None
         network.listen(self._note)
@@ -57,6 +59,11 @@ class Protection:
         return self._noted is None and (self._task is None or self._task.done())
 
     def stop(self) -> None:
+        self._abandon()
+        if self._deadline:
+            self._deadline.cancel()
+
+    def _abandon(self) -> None:
         for pending in (self._task, self._noted):
             if pending:
                 pending.cancel()
@@ -79,7 +86,7 @@ class Protection:
 
     async def catch_up(self) -> None:
         """Without waiting for calm: for when nothing has been written yet."""
-        self.stop()
+        self._abandon()
         self._noted, self._latest = None, self._current()
         self._task = asyncio.create_task(self._renew(self._latest, 0))
         await asyncio.wait([self._task])
@@ -87,7 +94,7 @@ class Protection:
     def prime(self) -> None:
         """A large area's first links come all at once. With their backups, its labels are written once."""
         if self._unused and self._network.paths.interior.links and Pace.of(len(self._network.ports)).large:
-            self.stop()
+            self._abandon()
             self._noted, self._latest = None, self._current()
             spares: dict[int, dict[int, Spares]] = {}
             unavoidable: set[int] = set()
@@ -96,6 +103,12 @@ class Protection:
             self._adopt(self._latest, spares, unavoidable)
             self._unused, self.starting = False, True
             self._task = asyncio.create_task(self._renew(self._latest, CALM_TIME))
+            self._deadline = asyncio.get_running_loop().call_later(_LONGEST_START, self._end_start)
+
+    def _end_start(self) -> None:
+        if self.starting:
+            self.starting = False
+            self._changed()
 
     def _note(self, event: Event) -> None:
         if isinstance(event, TopologyChanged | OutlineChanged) and self._noted is None:

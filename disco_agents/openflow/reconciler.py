@@ -155,7 +155,11 @@ class Reconciler:
     async def _run(self) -> None:
         try:
             while self._pass_wanted:
-                self.compile()
+                try:
+                    self.compile()
+                except Exception:
+                    self._counters["switch_event_errors"] += 1
+                    log.exception("Not all rules could be compiled")
                 self._pass_wanted = False
                 self._waiters = [waiter for waiter in self._waiters if not waiter.done()]
                 self._served = self._waiters.copy()

@@ -4,12 +4,15 @@ A switch that caches flows keeps one for each value of the bits that it had to l
 look at whole addresses, so made-up ones fill that cache, and all ports wait whenever the switch reviews it.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 from disco_agents.messenger.mlldp import LLDP_TYPE, PROBE_TYPE
+from disco_agents.network.ports import PortId
 from disco_agents.openflow import frames
-from disco_agents.openflow.pipeline import PROBING, Table, punt
+from disco_agents.openflow.pipeline import PROBING, Table, punt, reflection
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import Cause, Rule, cookie, match
-from disco_agents.routing.interior import End
 
 _BITS = 12
 _PRIORITY = 90
@@ -19,16 +22,23 @@ _Ending = tuple[int, int]
 """A number of last bits, and their value."""
 
 
+def _probe_rules(port: PortId) -> Iterator[Rule]:
+    """Echoes are told apart in a later table, as this one must not look at destinations."""
+    for kind in (LLDP_TYPE, PROBE_TYPE):
+        yield punt(
+            Table.PORT, _PRIORITY + 1, match(in_port=port.port, eth_type=kind), cookie(Cause.PROBE), PROBING
+        )
+    echo = reflection(port, label=0)
+    yield replace(echo, table=Table.PUNT, match=match(**dict(echo.match), metadata=(PROBING, PROBING)))
+
+
 class Sieve:
     """At first it stops every source. Only probes pass, as they must find a loop behind the port."""
 
-    def __init__(self, reconciler: Reconciler, end: End) -> None:
-        self._reconciler, (self._dpid, self._port) = reconciler, end
+    def __init__(self, reconciler: Reconciler, port: PortId) -> None:
+        self._reconciler, (self._dpid, self._port) = reconciler, port.end
         self._stopped: set[_Ending] = set()
-        probes = (match(in_port=self._port, eth_type=kind) for kind in (LLDP_TYPE, PROBE_TYPE))
-        self._put(
-            None, [punt(Table.PORT, _PRIORITY + 1, each, cookie(Cause.PROBE), PROBING) for each in probes]
-        )
+        self._put(None, list(_probe_rules(port)))
         self._stop((0, 0))
 
     def let_pass(self, mac: str) -> None:

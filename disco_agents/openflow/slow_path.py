@@ -15,7 +15,7 @@ from disco_agents.openflow.forwarding import Forwarding
 from disco_agents.openflow.frames import Frame
 from disco_agents.openflow.holding import Holding
 from disco_agents.openflow.learning import Learning, port_of
-from disco_agents.openflow.pipeline import Table
+from disco_agents.openflow.pipeline import Table, never_forwarded
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import CONTROLLER, TABLE, Action, Cause, Output
 from disco_agents.openflow.sprays import Sprays
@@ -66,10 +66,15 @@ class SlowPath:
             self._network.counters["frames_invalid"] += 1
         elif cause is Cause.OBSERVE and not self._learning.refresh(end, frame):
             stubs.report_address(self._network, end, frame)
-        elif cause is Cause.LEARN and not self._sprays.admits(end, frame.source):
+        elif cause is Cause.LEARN and not self._may_learn(end, frame, data):
             return
         elif self._holding.has_room(end):
             self._holding.spawn(end, self._serve(end, cause, table, frame, data))
+
+    def _may_learn(self, end: End, frame: Frame, data: bytes) -> bool:
+        """A sieve stands before the rules that drop frames, so they are applied here."""
+        dropped = self._network.drops.stops(data) or never_forwarded(data)
+        return not dropped and self._sprays.admits(end, frame.source)
 
     async def _serve(self, end: End, cause: Cause, table: int, frame: Frame, data: bytes) -> None:
         if cause is Cause.OBSERVE:

@@ -47,6 +47,7 @@ class Sprays:
             tally.timer.cancel()
 
     def doubts(self, end: End, mac: str) -> bool:
+        """For a frame that was admitted just before the spray showed, and has waited for its turn since."""
         tally = self._tallies.get(end)
         return bool(tally and tally.sieve and tally.sources.get(mac) is False)
 
@@ -66,7 +67,7 @@ class Sprays:
         tally.news += 1
         if not tally.sieve and tally.news <= BURST_TIME * self._rate:
             return True
-        tally.sieve = tally.sieve or self._contain(end, tally)
+        tally.sieve = tally.sieve or self._contain(end)
         self._network.counters["sources_doubted"] += 1
         self._notices.note(
             f"Switch {end[0]} port {end[1]} keeps showing new source addresses, and learns one only from its "
@@ -74,14 +75,10 @@ class Sprays:
         )
         return False
 
-    def _contain(self, end: End, tally: _Tally) -> Sieve:
-        """The hosts that came with the spray go, or each spray would widen the next one's sieve."""
-        sieve = Sieve(self._reconciler, end)
-        for mac in list(self._learning.hosts_at(end)):
-            if tally.sources.get(mac) is False:
-                self._learning.forget(mac)
-            else:
-                sieve.let_pass(mac)
+    def _contain(self, end: End) -> Sieve:
+        sieve = Sieve(self._reconciler, self._network.ports[end].id)
+        for mac in self._learning.hosts_at(end):
+            sieve.let_pass(mac)
         return sieve
 
     def _has_hosts(self, end: End) -> bool:

@@ -1,10 +1,14 @@
 """A port that makes up source addresses teaches the network none, and its real hosts go on."""
 
 import asyncio
+from contextlib import asynccontextmanager
 
 import pytest
 
+from disco_agents.openflow import probes
+from disco_agents.openflow.pipeline import Table
 from disco_agents.openflow.punts import BURST_TIME
+from disco_agents.schemas.drops import Drop
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import configured, counter, losing_nothing, problems
 from tests.limits.support import burst, flooding, made_up, spray
@@ -22,27 +26,73 @@ def made_up_hosts(sim, area):
     return [host.mac for host in sim.nodes[area].network.hosts if host.mac.startswith("06:")]
 
 
-def rules(sim):
-    return set(sim.nodes["a"].network.installed_rules(sim.switches["A"].dpid))
+def first_table(sim):
+    return {rule for rule in sim.switches["A"].tables if rule.table == Table.PORT}
+
+
+def sources_looked_up(sim):
+    entries = sim.switches["A"].read_rules()
+    return sum(each.packets for each in entries if (each.rule.table, each.rule.priority) == (Table.SOURCE, 0))
 
 
 @pytest.mark.parametrize("speed", [100, 1000])
 @simulated
-async def test_a_spray_leaves_nothing_behind_and_the_ports_own_host_loses_nothing(speed):
+async def test_a_spray_is_kept_from_the_tables_and_a_host_that_has_just_come_loses_nothing(speed):
     async with Simulation(two_areas()) as sim:
-        assert await sim.ping("hA", "hC")
-        await asyncio.sleep(5)
-        before = rules(sim)
+        before = first_table(sim)
         async with losing_nothing(sim, ["hA", "hC"]), flooding(sim, "hA", spray, speed):
-            await asyncio.sleep(10)
-            assert made_up_hosts(sim, "a") == made_up_hosts(sim, "b") == []
+            await asyncio.sleep(2)
+            learned, looked_up = made_up_hosts(sim, "b"), sources_looked_up(sim)
+            await asyncio.sleep(6)
+            assert made_up_hosts(sim, "b") == learned and len(learned) <= BURST
+            assert sources_looked_up(sim) - looked_up < 6 * speed / 20
             assert "keeps showing new source addresses" in problems(sim, "a")
-        assert counter(sim, "sources_doubted") > 8 * RATE
+        assert counter(sim, "sources_doubted") > 6 * RATE
         await asyncio.sleep(15)
-        assert problems(sim, "a") == ""
-        assert {rule for rule in rules(sim) if rule.table == 0} == {
-            rule for rule in before if rule.table == 0
-        }
+        assert (problems(sim, "a"), first_table(sim)) == ("", before)
+
+
+@asynccontextmanager
+async def sieved():
+    """The spray has just ended, so the meter lets the next frames through."""
+    async with Simulation(two_areas()) as sim:
+        burst(sim, "hA", spray, BURST)
+        await asyncio.sleep(0.5)
+        burst(sim, "hA", spray, 2, first=BURST)
+        await asyncio.sleep(0.5)
+        assert counter(sim, "sources_doubted")
+        yield sim
+
+
+@pytest.mark.parametrize("kind", ["ordinary", "dropped", "spanning tree"])
+@simulated
+async def test_a_sieve_teaches_only_what_the_tables_would(kind):
+    stranger = made_up(1000)
+    async with sieved() as sim:
+        if kind == "dropped":
+            sim.nodes["a"].network.drops.set("test", [Drop(source=stranger.hex(":"))])
+        frame = spray(None, 1000)
+        for _ in range(2):
+            sim.send("hA", bytes.fromhex("0180c2000000") + frame[6:] if kind == "spanning tree" else frame)
+        await asyncio.sleep(0.5)
+        assert (stranger.hex(":") in made_up_hosts(sim, "a")) == (kind == "ordinary")
+
+
+@simulated
+async def test_a_sieve_reflects_echoes_without_a_controller():
+    async with sieved() as sim:
+        await sim.kill_node("a")
+        sim.send("hA", probes.echo(made_up(1000), bytes(8)))
+        await asyncio.sleep(0.1)
+        assert any(frame.startswith(probes.REFLECTED_ADDRESS) for frame in sim.hosts["hA"].received)
+
+
+@simulated
+async def test_a_sieve_goes_with_its_port():
+    async with sieved() as sim:
+        sim.hosts["hA"].nic.cable.cut()
+        await asyncio.sleep(0.2)
+        assert max(rule.priority for rule in first_table(sim)) == 60
 
 
 @simulated

@@ -107,6 +107,14 @@ async def test_a_held_switch_is_untouched_and_then_gets_only_the_difference(area
 
 
 @in_an_area
+async def test_a_failure_to_compile_holds_up_nothing_else(area):
+    switch = await area.switch(1, [rule(1)])
+    area.compile = lambda: 1 / 0
+    area.update(1, "a", [rule(2)])
+    assert await area.settled(1) and switch.rules == {rule(1), rule(2)}
+
+
+@in_an_area
 async def test_nothing_is_written_after_a_partial_reading(area):
     await area.switch(1, [rule(1)])
     switch = FakeSwitch(1, area.journal, [rule(2)])
