@@ -22,6 +22,9 @@ def large(monkeypatch):
     """Three switches with their ports get the pace of 120."""
     monkeypatch.setattr(pace, "_PORTS_AT_FULL_RATE", 1.2)
     monkeypatch.setattr(switches, "_SWITCHES_ONE_BY_ONE", 1)
+    pace.Pace.of.cache_clear()
+    yield
+    pace.Pace.of.cache_clear()
 
 
 @simulated
