@@ -36,6 +36,8 @@ class Reign:
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         """With the reason."""
         self.will = Will(node, lambda: [link.datapath.id for link in self._own() if link.held])
+        self._adoptable_since: float | None = None
+        """When the pulses began to say so. Adopters go by the last one that they have heard."""
         self.adopter = Adopter(node, links)
         self._open = asyncio.Event()
         self._pulses: dict[Link, tuple[Pulse, float]] = {}
@@ -57,6 +59,12 @@ class Reign:
     def idle(self) -> bool:
         claiming = any(link.busy and not link.foreign for link in self._links)
         return self.is_open and not claiming and self.adopter.idle
+
+    @property
+    def covered(self) -> bool:
+        """The adopters have had time to hear that they may act."""
+        since = self._adoptable_since
+        return since is not None and asyncio.get_running_loop().time() - since > 2 * SLOW_PULSE
 
     async def claimed(self) -> None:
         """Roles go first: starting the agents can hold the loop, and a race may yet be lost."""
@@ -105,6 +113,8 @@ class Reign:
         config, before = self._node.config, self._pulses
         watched = bool(self.will.offers())
         adoptable = watched and not self.will.left_out()
+        now = asyncio.get_running_loop().time()
+        self._adoptable_since = (self._adoptable_since or now) if adoptable else None
         masters = [link for link in self._links if link.role is Role.MASTER and config.forwarding == "disco"]
         self._pulses, rare = {}, RARE_PULSE * (1 + len(masters) // _RARE_SWITCHES)
         for place, link in enumerate(sorted(masters, key=lambda link: (link.foreign, link.datapath.id))):

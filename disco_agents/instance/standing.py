@@ -17,7 +17,7 @@ def of_leader(status: StatusView, reign: Reign, links: Sequence[Link]) -> None:
             f"This area cannot be adopted: no other area reaches switch {left_out[0]}. "
             "Connect it to a neighbour's `openflow.adopt` too."
         )
-    else:
+    elif reign.covered:
         status.adopters = list(reign.will.offers())
 
 

@@ -56,6 +56,19 @@ async def test_an_orphaned_area_is_split_served_and_handed_back(fault, tiers, fe
         assert [problems(sim, area) for area in "abc"] == ["", "", ""]
 
 
+@pytest.mark.parametrize("phase", [0.0, 0.2, 0.4])
+@simulated
+async def test_an_area_is_covered_from_the_moment_that_its_status_says_so(phase):
+    async with Simulation(ring(b={"adopters": ("a",)})) as sim:
+        await sim.kill_node("b")
+        await asyncio.sleep(3 + phase)
+        await sim.start_node("b")
+        await until(lambda: sim.nodes["b"].report.status().adopters, 5)
+        await sim.kill_node("b")
+        await asyncio.sleep(4)
+        assert masters(sim, "DEFG") == {"a-1"}
+
+
 @simulated
 async def test_adopted_switches_outlive_their_adopter():
     async with Simulation(ring(c={"instances": 2})) as sim:
