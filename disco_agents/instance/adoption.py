@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import cache
+from math import inf
 
 from disco_agents.instance.link import SLOW_PULSE, Link
 from disco_agents.messenger.driver import BusError
@@ -52,7 +53,16 @@ class Will:
     def __init__(self, node: Node, switches: Callable[[], Collection[int]]) -> None:
         self._node, self._switches = node, switches
         self._offers: dict[str, tuple[float, Offer]] = {}
+        self._inherited_until = -inf
         node.messenger.serve(_REQUEST, Offer, self._answer)
+
+    @property
+    def inherited(self) -> bool:
+        return asyncio.get_running_loop().time() < self._inherited_until
+
+    def inherit(self) -> None:
+        """The area was covered before we led it. It stays so until the adopters' offers have reached us."""
+        self._inherited_until = asyncio.get_running_loop().time() + _OFFER_MEMORY
 
     def offers(self) -> dict[str, Offer]:
         recent = asyncio.get_running_loop().time() - _OFFER_MEMORY

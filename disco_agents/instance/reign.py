@@ -111,8 +111,8 @@ class Reign:
         """Few switches carry frequent pulses, so that the idle load does not grow with the area."""
         self._hurried = hurried
         config, before = self._node.config, self._pulses
-        watched = bool(self.will.offers())
-        adoptable = watched and not self.will.left_out()
+        watched = self.will.inherited or bool(self.will.offers())
+        adoptable = self.will.inherited or (watched and not self.will.left_out())
         now = asyncio.get_running_loop().time()
         self._adoptable_since = (self._adoptable_since or now) if adoptable else None
         masters = [link for link in self._links if link.role is Role.MASTER and config.forwarding == "disco"]
@@ -154,6 +154,8 @@ class Reign:
                 await asyncio.sleep(SLOW_PULSE)
                 await link.datapath.round_trip()
             self._listened = True
+            if handed_back or (link.pulse and link.pulse.adoptable):
+                self.will.inherit()
             if link.roles and link.generation > self.generation:
                 self.generation = generation_after(link.generation, self._life)
             if await link.take(Role.MASTER, self.generation):

@@ -60,13 +60,33 @@ async def test_an_orphaned_area_is_split_served_and_handed_back(fault, tiers, fe
 @simulated
 async def test_an_area_is_covered_from_the_moment_that_its_status_says_so(phase):
     async with Simulation(ring(b={"adopters": ("a",)})) as sim:
+        await sim.kill_node("a")
         await sim.kill_node("b")
+        await sim.start_node("a")
         await asyncio.sleep(3 + phase)
         await sim.start_node("b")
         await until(lambda: sim.nodes["b"].report.status().adopters, 5)
         await sim.kill_node("b")
         await asyncio.sleep(4)
         assert masters(sim, "DEFG") == {"a-1"}
+
+
+@pytest.mark.parametrize("lives", [0.05, 0.5, 1.2, 3.6])
+@pytest.mark.parametrize("instances", [1, 2])
+@simulated
+async def test_a_new_leader_that_dies_young_is_replaced_too(instances, lives):
+    async with Simulation(ring(b={"adopters": ("a", "c"), "instances": instances})) as sim:
+        await prepared(sim)
+        first = sim.leader("b")
+        await sim.kill_node("b")
+        if instances == 1:
+            await until(lambda: masters(sim, "DEFG") == {"a-1", "c-1"}, 4)
+            await sim.start_node("b")
+        successor = ({"b-1", "b-2"} - {first}).pop() if instances == 2 else first
+        await until(lambda: masters(sim, "DEFG") == {successor}, 4)
+        await asyncio.sleep(lives)
+        await sim.kill_node("b")
+        await until(lambda: masters(sim, "DEFG") == {"a-1", "c-1"}, 5)
 
 
 @simulated
