@@ -9,7 +9,7 @@ from disco_agents.network.ports import Port, PortId, PortKind
 from disco_agents.openflow import frames, probes, stubs
 from disco_agents.openflow.askers import Answerer, Askers
 from disco_agents.openflow.bridge_teaching import BridgeTeaching
-from disco_agents.openflow.datapath import Datapath
+from disco_agents.openflow.datapath import Datapath, SwitchError
 from disco_agents.openflow.discovery import Discovery
 from disco_agents.openflow.forwarding import Forwarding
 from disco_agents.openflow.frames import Frame
@@ -122,9 +122,9 @@ class SlowPath:
         if network.parent and frame.sender_ip:
             network.questions.ask(mac)  # Both questions then go in one message.
             await network.find(address_key(frame.vlan, frame.sender_ip))
-        if await network.find(mac) or not self._learning.hosts_at(end):
-            self._discovery.check(end)
-            await asyncio.sleep(_LINK_CHECK_TIME)
+        doubtful = await network.find(mac) or not self._learning.hosts_at(end)
+        if doubtful and not await self._check_for_link(end):
+            return False
         before = self._place(mac)
         async with self._holding.turn(end) as in_time:
             port = self._port(end, PortKind.NEW, PortKind.EDGE)
@@ -140,6 +140,18 @@ class SlowPath:
                 self._forwarding.demand(end[0], callee.mac)
                 self._expect_answer(callee, mac)
             return await self._prepare(end[0], mac)
+
+    async def _check_for_link(self, end: End) -> bool:
+        """Gives an echo the time to show a cable, over any control channel. False if the switch has gone."""
+        if not (datapath := self._datapaths.get(end[0])):
+            return False
+        self._discovery.check(end)
+        try:
+            await datapath.round_trip()
+        except SwitchError:
+            return False
+        await asyncio.sleep(_LINK_CHECK_TIME)
+        return True
 
     def _place(self, mac: str) -> PortId | None:
         host = self._network.hosts.get(mac)

@@ -6,6 +6,7 @@ from itertools import permutations
 
 import networkx as nx
 
+from disco_agents.agents.reservation_holds import CLAIMED_LIFE
 from disco_agents.openflow.roles import Role
 from disco_agents.sim import fault_reservations as reservations
 from disco_agents.sim.fabric import Fabric
@@ -143,12 +144,28 @@ def no_link_is_overbooked(sim: Simulation) -> None:
         raise Violation("; ".join(faults))
 
 
+def _holds_for_a_lost_owner(sim: Simulation) -> bool:
+    """Federated brokers part with their areas' last cable. Legs then outlast a deletion, and expire."""
+    parts = [
+        {sim.switches[name].area for name in part if name in sim.switches}
+        for part in nx.connected_components(_cabling(sim))
+    ]
+    return any(
+        not agent.messenger.alive(owner) and not any({area, owner} <= part for part in parts)
+        for area, agent in reservations.agents(sim).items()
+        for owner in agent.holds.owners()
+        if owner != area
+    )
+
+
 async def reservations_hold_and_leave_nothing(sim: Simulation) -> None:
     """Deletes them all, so that the checks after it see ordinary paths."""
     if faults := reservations.unkept(sim):
         raise Violation("; ".join(faults))
     if await reservations.delete_all(sim):
         await sim.converge(0.6)
+    if _holds_for_a_lost_owner(sim):
+        await asyncio.sleep(CLAIMED_LIFE)
     if remains := reservations.leftovers(sim):
         raise Violation(f"every reservation is deleted, but {', '.join(remains)}")
 

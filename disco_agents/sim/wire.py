@@ -9,6 +9,7 @@ from dataclasses import dataclass
 TRANSIT_TIME = 50e-6
 """Seconds that a frame needs over any cable, on top of the cable's own delay."""
 BFD_TIME = 0.03
+_MOST_GROWTH = 64
 
 Trail = tuple[tuple["Port", bytes], ...]
 """Each port at which a frame has arrived so far, with the bytes that it had there."""
@@ -19,7 +20,7 @@ class SimulationError(RuntimeError):
 
 
 class LoopError(SimulationError):
-    """A frame came to the same port with the same bytes again."""
+    """A frame came to the same port with the same bytes again, or keeps gaining tags."""
 
 
 def extend(trail: Trail, port: "Port", frame: bytes) -> Trail:
@@ -27,6 +28,9 @@ def extend(trail: Trail, port: "Port", frame: bytes) -> Trail:
     if step in trail:
         lap = " > ".join(str(seen) for seen, _ in (*trail[trail.index(step) :], step))
         raise LoopError(f"a frame loops through {lap}; it starts with {frame[:22].hex(' ', -2)}")
+    if trail and len(frame) > len(trail[0][1]) + _MOST_GROWTH:
+        way = " > ".join(str(seen) for seen, _ in trail[-16:])
+        raise LoopError(f"a frame loops through {way}, and gains a tag on each lap")
     return (*trail, step)
 
 

@@ -22,6 +22,17 @@ def test_random_faults_break_no_invariant(first):
         play(seed)
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1038, id="a dead neighbour's silent cable comes back behind a slow control channel"),
+        pytest.param(1381, id="legs outlast an owner that is cut off"),
+    ],
+)
+def test_rare_schedules_break_no_invariant(seed):
+    play(seed)
+
+
 def test_a_seed_replays_in_another_process():
     told = []
     play(7, told.append)
