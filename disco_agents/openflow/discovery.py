@@ -50,6 +50,11 @@ class Discovery:
         self._notices = Notices(logging.getLogger(__name__))
         self._absent: set[str] = set()
         self._backlogs = Backlogs()
+        self.still_interior: dict[End, bool] = {}
+        """Ports that a predecessor's rules take for interior, and whether another area has spoken there.
+
+        That area would take our labels for marks, and frames could circle. So none of its probes is echoed.
+        """
         network.listen(self._note)
 
     @property
@@ -203,6 +208,8 @@ class Discovery:
             if str(reason) == "forged":
                 self._mismatched_at[watch.end] = self._loop.time()
             return
+        if watch.end in self.still_interior and probe.area != watch.id.area:
+            self.still_interior[watch.end] = True
         verdict = watch.hear(probe)
         if verdict in (Verdict.REPLAYED, Verdict.CROWDED, Verdict.UNCONFIRMED):
             self._network.counters[f"probes_{verdict.name.lower()}"] += 1
@@ -292,7 +299,7 @@ class Discovery:
 
     def _send_probes(self, watch: PortWatch, answering: mlldp.Probe | None = None) -> None:
         """LLDP goes first, so that a cable is never taken for a bridge."""
-        echoes = watch.nonces_to_echo(answering)
+        echoes = () if self.still_interior.get(watch.end) else watch.nonces_to_echo(answering)
         settings = self._survey.settings.get(watch.end)
         stub = watch.stub
         plain_only = watch.seems_cabled(self._loop.time()) if answering else watch.direct

@@ -156,7 +156,8 @@ def read_unicast(rules: Sequence[Rule]) -> dict[str, tuple[list[Rule], tuple[Sha
             and isinstance(metadata, tuple)
             and metadata[0] & WAY_MASK
         ):
-            named.setdefault(metadata[0] & WAY_MASK, []).append(rule)
+            # Without its meter, which follows the reservations that we hold.
+            named.setdefault(metadata[0] & WAY_MASK, []).append(replace(rule, meter=None))
     ways = {name: _InheritedWay(tuple(found)) for name, found in named.items()}
     return {
         mac: (

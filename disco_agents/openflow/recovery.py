@@ -9,6 +9,7 @@ from disco_agents.network.model import Network
 from disco_agents.network.ports import PortKind
 from disco_agents.openflow.pipeline import LABEL_MASK, LAST_LABEL, Table
 from disco_agents.openflow.rules import Cause, Rule, cause_of, detail_of
+from disco_agents.routing.interior import End
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,10 @@ class Inheritance:
                 others.add(tag[0] & LABEL_MASK)
         return cls(label, links, others)
 
+    @property
+    def interior(self) -> list[int]:
+        return [port for port, kind in self.links.items() if kind is PortKind.INTERIOR]
+
 
 class Recovery:
     """Announces nothing before the area is whole again, and writes nothing before the others are heard."""
@@ -60,7 +65,8 @@ class Recovery:
 
     def _area_is_whole(self) -> bool:
         labels = {switch.label for switch in self._network.switches.values()}
-        if any(legacy.other_labels - labels for legacy in self.inherited.values()):
+        missing = any(legacy.other_labels - labels for legacy in self.inherited.values())
+        if missing and not self._new_borders():
             return False
         for (dpid, number), port in self._network.ports.items():
             legacy = self.inherited.get(dpid)
@@ -70,4 +76,13 @@ class Recovery:
         return True
 
     def _borders_are_agreed(self) -> bool:
-        return all(self._network.paths.agreed(port) for port in self._network.ports.values() if port.border)
+        ports, new = self._network.ports, self._new_borders()
+        return all(
+            self._network.paths.agreed(port) for end, port in ports.items() if port.border and end not in new
+        )
+
+    def _new_borders(self) -> set[End]:
+        """The switches behind them have gone to another area, which hears of us only once we have written."""
+        ports = self._network.ports
+        ends = ((dpid, number) for dpid, legacy in self.inherited.items() for number in legacy.interior)
+        return {end for end in ends if end in ports and ports[end].kind is PortKind.PEERING}

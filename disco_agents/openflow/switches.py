@@ -274,6 +274,7 @@ class Switches:
             self.learning.restore(host.model_copy(update={"mobility": successor(host.mobility)}))
         if arrival.legacy and arrival.legacy.label:
             self._recovery.inherited[dpid] = arrival.legacy
+            self.discovery.still_interior |= {(dpid, port): False for port in arrival.legacy.interior}
             self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, arrival.rules)
             self.forwarding.inherit(dpid, arrival.rules)
             if not self.recovering:
@@ -310,6 +311,9 @@ class Switches:
             self._release(dpid)
         self._held, self._recovery.inherited, self.recovering = {}, {}, False
         self._network.wake()
+        await self.reconciler.settled(_LONGEST_RULE_WAIT)
+        for end in [end for end in self.discovery.still_interior if end[0] not in self._held]:
+            del self.discovery.still_interior[end]
         quiet = 0
         while quiet < _INHERITANCE_TIME:
             await asyncio.sleep(1)

@@ -3,6 +3,8 @@ from dataclasses import replace
 
 import pytest
 
+from disco_agents.network.ports import PortKind
+from disco_agents.openflow.recovery import Inheritance
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import TIERS, add_host, assert_one_network, losing_nothing, problems
 from tests.instances.support import masters, shaped, status, until
@@ -87,6 +89,34 @@ async def test_a_new_leader_that_dies_young_is_replaced_too(instances, lives):
         await asyncio.sleep(lives)
         await sim.kill_node("b")
         await until(lambda: masters(sim, "DEFG") == {"a-1", "c-1"}, 5)
+
+
+@simulated
+async def test_a_ward_uses_no_cable_that_its_restarted_adopter_still_takes_for_interior():
+    topology = shaped(network({"a": "AB", "b": "D"}, "AB BD", hosts="AD"), b={"adopters": ("a",)})
+    async with Simulation(topology) as sim:
+        await until(lambda: sim.nodes["b"].report.status().adopters, 3)
+        await sim.kill_node("b")
+        await until(lambda: masters(sim, "D") == {"a-1"}, 4)
+        await sim.converge()
+        await sim.kill_node("a")
+        await sim.start_node("b")
+        await asyncio.sleep(2)
+        await sim.start_node("a")
+        seen = set()
+
+        def both_are_borders():
+            cable = sim.between("B", "D")[0]
+            kinds = (
+                Inheritance.read(list(end.device.tables)).links.get(end.number) for end in (cable.a, cable.b)
+            )
+            seen.add(now := frozenset(kinds))
+            return now == {PortKind.PEERING}
+
+        await until(both_are_borders, 3)
+        assert {PortKind.INTERIOR, PortKind.PEERING} not in seen
+        await sim.converge()
+        await assert_one_network(sim)
 
 
 @simulated
