@@ -17,6 +17,7 @@ from disco_agents.openflow.pipeline import (
 )
 from disco_agents.openflow.rules import (
     VLAN_PRESENT,
+    WITH_GATES,
     Cause,
     Output,
     Rule,
@@ -79,7 +80,7 @@ def border_rules(host: Host, route: Route, borders: Sequence[Port], outlets: Seq
     the frames for it, even those that the bridge floods.
     """
     mac, wave = frames.mac_number(host.mac), _AFTER_LABELS
-    yield Rule(Table.REVERSE_PATH, 1, match(eth_src=mac), cookie(Cause.DROP), wave=wave)
+    yield Rule(Table.REVERSE_PATH, 1, match(eth_src=mac), cookie(Cause.DROP), wave=WITH_GATES)
     for port in borders:
         number = port.id.port
         source = match(in_port=number, eth_src=mac)

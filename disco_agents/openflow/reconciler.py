@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.keeper import Keeper
 from disco_agents.openflow.ledger import Plan
-from disco_agents.openflow.rules import Rule
+from disco_agents.openflow.rules import WITH_GATES, Rule
 
 log = logging.getLogger(__name__)
 
@@ -172,14 +172,15 @@ class Reconciler:
     async def _pass(self) -> None:
         to_close = self._snapshot()
         await self._step(lambda plan: ((), plan.close))
-        for wave in sorted({wave for plan in self._plans.values() for wave in plan.waves}):
+        for wave in sorted({wave for plan in self._plans.values() for wave in plan.waves} - {WITH_GATES}):
             await self._add_wave(wave)
         if any(gate.key in keeper.ledger.gates for keeper, gates in to_close for gate in gates):
             for keeper, plan in self._plans.items():
                 if keeper.ready:
                     keeper.waiting_gates = [gate.key for gate in plan.open]
+            await self._add_wave(WITH_GATES)
         else:
-            await self._step(lambda plan: (plan.open, ()))
+            await self._step(lambda plan: ([*plan.open, *plan.waves.get(WITH_GATES, ())], ()))
         await self._step(lambda plan: ((), plan.delete))
         self._plans = {}
 

@@ -150,6 +150,9 @@ def reason_of(value: int, metadata: int) -> int:
     return COOKIE_MARK | metadata & ~COOKIE_MASK if value == _PUNT_COOKIE else value
 
 
+WITH_GATES = 1 << 30
+"""The wave of a rule that drops what the gates beside it do not take. Before them it would drop all."""
+
 RuleKey = tuple[int, int, Match]
 
 

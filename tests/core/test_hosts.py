@@ -86,6 +86,24 @@ async def test_quick_moves_over_a_bad_bus_end_in_one_place(seed):
         assert places(sim, "hC") == dict.fromkeys("abc", "D")
 
 
+@simulated
+async def test_no_write_leaves_a_new_hosts_broadcast_without_a_way_into_the_next_area():
+    async with Simulation(triangle(hosts="CF")) as sim:
+        source = ("eth_src", int.from_bytes(sim.hosts[add_host(sim, "C")].mac_bytes))
+        states = {name: [] for name in "DEF"}
+
+        def note(switch):
+            rules = (rule for rule in switch.tables if rule.table == Table.REVERSE_PATH)
+            if ways := [rule.goto for rule in rules if source in rule.match]:
+                states[switch.name].append(Table.FLOOD in ways)
+
+        for name in states:
+            sim.switches[name].changed = note
+        await sim.converge()
+        (entrance,) = (passes for passes in states.values() if any(passes))
+        assert all(entrance)
+
+
 @pytest.mark.parametrize("at", "CI")
 @pytest.mark.parametrize("tiers", TIERS)
 @simulated

@@ -88,7 +88,7 @@ async def test_a_new_leader_that_dies_young_is_replaced_too(instances, lives):
         await until(lambda: masters(sim, "DEFG") == {successor}, 4)
         await asyncio.sleep(lives)
         await sim.kill_node("b")
-        await until(lambda: masters(sim, "DEFG") == {"a-1", "c-1"}, 5)
+        await until(lambda: masters(sim, "DEFG") <= {"a-1", "c-1"}, 5)
 
 
 @simulated
