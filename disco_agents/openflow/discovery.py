@@ -48,7 +48,8 @@ class Discovery:
         """A watch has none until its probes start."""
         self._mismatched_at: dict[End, float] = {}
         self._notices = Notices(logging.getLogger(__name__))
-        self._absent: set[str] = set()
+        self.absent: set[str] = set()
+        """The neighbours that the bus has lost."""
         self._backlogs = Backlogs()
         self.still_interior: dict[End, bool] = {}
         """Ports that a predecessor's rules take for interior, and whether another area has spoken there.
@@ -63,9 +64,9 @@ class Discovery:
 
     def _note(self, event: Event) -> None:
         if isinstance(event, NeighbourDown):
-            self._absent.add(event.area)
+            self.absent.add(event.area)
         elif isinstance(event, NeighbourUp):
-            self._absent.discard(event.area)
+            self.absent.discard(event.area)
 
     def stop(self) -> None:
         for timer in self._timers.values():
@@ -252,7 +253,7 @@ class Discovery:
                 period = min(period, max(_PROBE_PERIOD, (now - watch.started) / 2))
             wanted = eager or (watch.linked and not watch.peers)
             if (wanted and not queued) or now - probed_at >= period - _RETRY_PERIOD / 2:
-                excused = bool(watch.stub and watch.stub.area in self._absent)
+                excused = bool(watch.stub and watch.stub.area in self.absent)
                 starting = pace.large and watch.is_young(now)
                 watch.period_passed(pace.patience * (_STARTING_PATIENCE if starting else 1), excused)
                 probed_at = now

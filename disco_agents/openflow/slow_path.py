@@ -16,6 +16,7 @@ from disco_agents.openflow.frames import Frame
 from disco_agents.openflow.holding import Holding
 from disco_agents.openflow.learning import Learning, port_of
 from disco_agents.openflow.pipeline import Table, never_forwarded
+from disco_agents.openflow.port_watch import CLASSIFY_TIME
 from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import CONTROLLER, TABLE, Action, Cause, Output
 from disco_agents.openflow.sprays import Sprays
@@ -27,6 +28,7 @@ _MOST_STRAYS = 256
 _HOLD_TIME = 1.0
 _LINK_CHECK_TIME = 0.004
 _ANNOUNCEMENT_TIME = 0.1
+_STUB_CLAIM_TIME = CLASSIFY_TIME + _HOLD_TIME  # A stub's node claims no host on a port that it still probes.
 _MOVE_PROOF_TIME = 0.3
 _MOST_RETURNS = 200  # A second, for equal frames: a switch that lost a rule would bounce one for ever.
 
@@ -178,7 +180,8 @@ class SlowPath:
         mac = frame.source
         # No port passes our questions on, so a host that answers one is here.
         answers = frame.destination == probes.port_address(self._network.ports[end].id).hex(":")
-        patience = _HOLD_TIME / 2 if self._network.ports[end].stub else _ANNOUNCEMENT_TIME
+        stub = self._network.ports[end].stub
+        patience = _STUB_CLAIM_TIME if stub and stub not in self._discovery.absent else _ANNOUNCEMENT_TIME
         host = await self._network.find(mac, 0 if answers else patience)
         port = self._port(end, PortKind.SEGMENT)
         if port and port.peers and answers:

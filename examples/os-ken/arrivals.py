@@ -1,4 +1,4 @@
-"""An os-ken application that tells the other areas about each new host here, and logs their news.
+"""An os-ken application that tells the other areas about each host that arrives here, and logs their news.
 
 disco run a.yaml --app examples/os-ken/arrivals.py
 """
@@ -6,7 +6,7 @@ disco run a.yaml --app examples/os-ken/arrivals.py
 from os_ken.base.app_manager import OSKenApp
 from os_ken.controller.handler import set_ev_cls
 
-from disco_agents import HostAppeared, Message, NeighbourUp
+from disco_agents import HostAppeared, HostMoved, Message, NeighbourUp
 from disco_agents.osken import Handle
 
 
@@ -20,8 +20,9 @@ class Arrivals(OSKenApp):
     def greet(self, event):
         self.logger.info("Area %s is our neighbour", event.area)
 
-    @set_ev_cls(HostAppeared)
+    @set_ev_cls([HostAppeared, HostMoved])
     def announce(self, event):
+        """A host that another area had first does not appear here: it moves."""
         area = self.disco.show("status")["area"]
         for host in self.disco.show("hosts"):
             if (host["mac"], host["area"]) == (event.mac, area):

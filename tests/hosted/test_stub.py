@@ -111,6 +111,30 @@ async def test_traffic_outlives_the_stubs_controller(floods_probes):
         await assert_one_network(sim)
 
 
+@pytest.mark.parametrize("lag", [0.25, 0.5])
+@simulated
+async def test_neighbours_leave_a_new_host_to_a_stub_that_is_slow_to_claim_it(lag):
+    sim = with_stub(attached_thrice(), "f")
+    sim.switches["G"].control_delay += lag
+    async with sim:
+        await sim.converge(quiet=3)
+        host, seen = add_host(sim, "G"), set()
+        sim.hosts[host].announce()
+        for _ in range(100):
+            await asyncio.sleep(0.02)
+            seen.update(places(sim, host).values())
+        assert seen == {"G"}
+
+
+@simulated
+async def test_nobody_waits_for_a_stubs_node_that_is_down():
+    async with with_stub(attached_thrice(), "f") as sim:
+        await sim.kill_node("f")
+        await asyncio.sleep(8)
+        host = add_host(sim, "G")
+        assert await copies(sim, host, "hA", wait=0.2) == 1
+
+
 @simulated
 async def test_a_native_restart_loses_nothing():
     async with with_stub(attached_thrice(), "f") as sim, losing_nothing(sim, ["hA", "hC", "hG"]):

@@ -165,6 +165,15 @@ def wait_known(lab, address_of):
     wait_until(known, what="both areas to know where the hosts are")
 
 
+def wait_logged(lab, area, line):
+    def logged():
+        logs = lab.logs()
+        assert line in logs[area], {name: log[-1500:] for name, log in logs.items()}
+        return True
+
+    wait_until(logged, what=f"`{line}` in the log of {area}")
+
+
 def problems(lab, area):
     return " ".join(lab.show(area, "status")["problems"])
 
@@ -202,10 +211,24 @@ def test_os_ken_applications_get_events_and_talk_across_areas(faucet):
     for area, other, switch in (("a", "f", "f2"), ("f", "a", "a2")):
         host = lab.add_host(f"new{other}", switch)
         lab.wait_connected([host.name, "ha1", "hf1"])
-        lines = f"Area {other} is our neighbour", f"Area {other} welcomes {host.mac}"
-        wait_until(
-            lambda area=area, lines=lines: all(line in lab.logs()[area] for line in lines), what=lines[1]
-        )
+        wait_logged(lab, area, f"Area {other} is our neighbour")
+        wait_logged(lab, area, f"Area {other} welcomes {host.mac}")
+
+
+def test_a_host_that_comes_while_faucet_stalls_is_announced_from_its_true_port(faucet):
+    lab = faucet.lab
+    host = lab.add_host("early", "f2", silent=True)
+    wait_until(
+        lambda: f"in_port={lab.port('f2', 'early').port}" in lab.ofctl("f2", "dump-flows"), what="rules"
+    )
+    faucet.controller.freeze()
+    try:
+        lab.announce(host.name)
+        wait_until(lambda: places(lab, "a").get(host.mac, "?")[0] == "a", what="the neighbour to stand in")
+    finally:
+        faucet.controller.thaw()
+    wait_logged(lab, "a", f"Area f welcomes {host.mac}")
+    wait_known(lab, lab.mac)
 
 
 def test_the_other_link_takes_over(faucet):
