@@ -23,7 +23,7 @@ KIND = "reservation leg"
 GRACE = 12.0
 """Longer than a set-up and a refresh take together, so an owner that leaves out an older leg means it."""
 _UNCLAIMED_LIFE = 30.0
-CLAIMED_LIFE = 900.0
+_CLAIMED_LIFE = 900.0
 _SILENCE = 6.0
 MOST_LEGS = 8192
 """Legs for the same frames share a lane, so the labels do not bound them."""
@@ -148,7 +148,7 @@ class Holds:
         silent: dict[str, None] = {}
         for leg, hold in self.holds.items():
             age = now - self._claimed_at.get(leg, self._booked_at[leg])
-            if age > (CLAIMED_LIFE if leg in self._claimed_at else _UNCLAIMED_LIFE):
+            if age > (_CLAIMED_LIFE if leg in self._claimed_at else _UNCLAIMED_LIFE):
                 expired.append(leg)
             elif age > _SILENCE:
                 silent[hold.booking.owner] = None

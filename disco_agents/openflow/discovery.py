@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import random
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
@@ -51,11 +51,9 @@ class Discovery:
         self.absent: set[str] = set()
         """The neighbours that the bus has lost."""
         self._backlogs = Backlogs()
-        self.still_interior: dict[End, bool] = {}
-        """Ports that a predecessor's rules take for interior, and whether another area has spoken there.
-
-        That area would take our labels for marks, and frames could circle. So none of its probes is echoed.
-        """
+        self.forwards_as_interior: Callable[[End], bool] = lambda _: False
+        """No other area's probe is echoed there: our rules would let its frames in unchecked, to circle."""
+        self._withheld: dict[End, None] = {}
         network.listen(self._note)
 
     @property
@@ -165,6 +163,11 @@ class Discovery:
                 self._send_probes(watch)
                 self._send_echo(watch)
 
+    def rules_confirmed(self) -> None:
+        for end in [end for end in self._withheld if not self.forwards_as_interior(end)]:
+            del self._withheld[end]
+            self._send_probes(self.watches[end])
+
     def host_spoke(self, end: End) -> None:
         if watch := self.watches.get(end):
             watch.host_spoke(self._loop.time())
@@ -209,8 +212,6 @@ class Discovery:
             if str(reason) == "forged":
                 self._mismatched_at[watch.end] = self._loop.time()
             return
-        if watch.end in self.still_interior and probe.area != watch.id.area:
-            self.still_interior[watch.end] = True
         verdict = watch.hear(probe)
         if verdict in (Verdict.REPLAYED, Verdict.CROWDED, Verdict.UNCONFIRMED):
             self._network.counters[f"probes_{verdict.name.lower()}"] += 1
@@ -233,6 +234,7 @@ class Discovery:
         del self.watches[end]
         self._survey.changed(end)
         self._mismatched_at.pop(end, None)
+        self._withheld.pop(end, None)
         if timer := self._timers.pop(end, None):
             timer.cancel()
 
@@ -300,7 +302,11 @@ class Discovery:
 
     def _send_probes(self, watch: PortWatch, answering: mlldp.Probe | None = None) -> None:
         """LLDP goes first, so that a cable is never taken for a bridge."""
-        echoes = () if self.still_interior.get(watch.end) else watch.nonces_to_echo(answering)
+        heard = watch.nonces_to_echo(answering)
+        if set(heard.values()) - {watch.id.area} and self.forwards_as_interior(watch.end):
+            self._withheld[watch.end] = None
+            heard = {nonce: area for nonce, area in heard.items() if area == watch.id.area}
+        echoes = tuple(heard)[: mlldp.MOST_ECHOES + 1]
         settings = self._survey.settings.get(watch.end)
         stub = watch.stub
         plain_only = watch.seems_cabled(self._loop.time()) if answering else watch.direct

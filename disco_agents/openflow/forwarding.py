@@ -17,6 +17,7 @@ from disco_agents.openflow.reconciler import Reconciler
 from disco_agents.openflow.rules import Action, Output, Rule
 from disco_agents.openflow.sections import Sections
 from disco_agents.openflow.ways import Ways, route_to
+from disco_agents.routing.interior import End
 from disco_agents.routing.routes import Route
 
 _CONFIRM_TIMEOUT = 2.0
@@ -88,6 +89,13 @@ class Forwarding:
     def reaches(self, dpid: int, mac: str) -> bool:
         route = self.route(mac)
         return route is not None and dpid in route.steps
+
+    def treats_as_interior(self, end: End) -> bool:
+        """By the model, or by rules that are yet to be replaced, also a predecessor's."""
+        port, switch = self._network.ports.get(end), self._network.switches.get(end[0])
+        if port is None or switch is None or port.kind is PortKind.INTERIOR:
+            return True
+        return self._reconciler.still_has(end[0], pipeline.interior_rules(end[1], switch.label))
 
     def flood_actions(self, dpid: int, source: str) -> tuple[Action, ...]:
         """What the tables would do with a broadcast from `source`, for a frame that we hold."""
@@ -172,22 +180,23 @@ class Forwarding:
         self._ports = {dpid: [] for dpid in switches}
         for (dpid, _), port in self._network.ports.items():
             self._ports[dpid].append(port)
+        borders = [port for port in self._network.ports.values() if port.is_border]
+        border_switches = {port.id.switch for port in borders}
+        rescuers = border_switches | protection.rescuers
         before, self._bases = self._bases, {}
         for dpid, switch in switches.items():
             if switch.connected:
                 ports, tree = self._ports[dpid], self._tree_ports(dpid)
                 rate = self._packet_in_rate if switch.meters else 0
-                self._bases[dpid] = switch.label, ports, tree, rate
+                self._bases[dpid] = switch.label, ports, tree, rate, dpid in rescuers
                 if self._bases[dpid] != before.get(dpid):
                     rules = [
                         *punts.punt_rules(ports, rate),
-                        *pipeline.switch_rules(switch.label, ports, tree),
+                        *pipeline.switch_rules(switch.label, ports, tree, dpid in rescuers),
                     ]
                     self._sections[dpid].put(Port, rules, limited=True)
 
-        borders = [port for port in self._network.ports.values() if port.is_border]
-        links, border_switches = self._network.paths.interior.links, {port.id.switch for port in borders}
-        interior = switches, links, border_switches, protection.spares
+        interior = switches, self._network.paths.interior.links, border_switches, protection.spares
         exterior = borders, protection.skeleton
         if (interior, exterior) != (self._interior, self._exterior):
             self._ways, self._dirty_paths = Ways(self._network, protection), True

@@ -117,15 +117,14 @@ def set_back(priority: int, fields: Match, stage: int) -> Rule:
     return Rule(Table.GUARD, priority, fields, cookie(Cause.GUARD), metadata=later, goto=Table.FORWARD)
 
 
-def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int]) -> list[Rule]:
-    """`tree` has the ports on the flood tree."""
+def switch_rules(label: int, ports: Sequence[Port], tree: Collection[int], rescuer: bool) -> list[Rule]:
+    """`tree` has the ports on the flood tree. A `rescuer` routes rescued frames anew."""
     rules = [*_probe_rules(label), *_common_rules()]
-    has_border = any(port.is_border for port in ports)
     for port in ports:
         rules.append(reflection(port.id, label))
         if port.kind is PortKind.INTERIOR:
             rules.append(_arrival(port.id.port, label))
-        rules += _port_rules(port.id.port, port.kind, port.id.port in tree, has_border)
+        rules += _port_rules(port.id.port, port.kind, port.id.port in tree, rescuer)
     flood = Rule(
         Table.FLOOD,
         0,
@@ -195,23 +194,34 @@ def reflection(port: PortId, label: int) -> Rule:
     return Rule(Table.PORT, 60, echo, cookie(Cause.PROBE, label), reflect)
 
 
+def interior_rules(number: int, label: int) -> tuple[Rule, Rule]:
+    """Of a port that stops being interior, one is the first rule to be replaced and one the last to go."""
+    return _crossing(number), _arrival(number, label)
+
+
+def _crossing(number: int) -> Rule:
+    return Rule(
+        Table.PORT, 10, match(in_port=number), cookie(Cause.PORT, PortKind.INTERIOR), goto=Table.LABEL
+    )
+
+
 def _arrival(number: int, label: int) -> Rule:
     ours = match(in_port=number, vlan_vid=(VLAN_PRESENT | label, VLAN_PRESENT | LABEL_MASK))
     return Rule(Table.PORT, 20, ours, cookie(Cause.LABEL), metadata=(ARRIVED, ARRIVED), goto=Table.ROUTE)
 
 
 @burst_cache(_KEPT_PORTS)
-def _port_rules(number: int, kind: PortKind, on_tree: bool, has_border: bool) -> tuple[Rule, ...]:
+def _port_rules(number: int, kind: PortKind, on_tree: bool, rescuer: bool) -> tuple[Rule, ...]:
     """Switches share them."""
-    return tuple(_sorting_rules(number, kind, on_tree, has_border))
+    return tuple(_sorting_rules(number, kind, on_tree, rescuer))
 
 
-def _sorting_rules(number: int, kind: PortKind, on_tree: bool, has_border: bool) -> Iterator[Rule]:
+def _sorting_rules(number: int, kind: PortKind, on_tree: bool, rescuer: bool) -> Iterator[Rule]:
     anything, reason = match(in_port=number), cookie(Cause.PORT, kind)
     flooded = match(in_port=number, vlan_vid=VLAN_PRESENT | FLOODED)
     if kind is PortKind.INTERIOR:
-        yield Rule(Table.PORT, 10, anything, reason, goto=Table.LABEL)
-        if has_border:
+        yield _crossing(number)
+        if rescuer:
             rescued, flags = match(in_port=number, vlan_vid=TAGGED, vlan_pcp=RESCUE), ARRIVED | RESCUED
             yield Rule(
                 Table.PORT, 22, rescued, cookie(Cause.LABEL), metadata=(flags, flags), goto=Table.ROUTE

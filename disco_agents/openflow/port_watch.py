@@ -184,12 +184,14 @@ class PortWatch:
             self._silences = 0
         return Verdict.KNOWN if last and _gist(last) == _gist(probe) else Verdict.NEW
 
-    def nonces_to_echo(self, answering: Probe | None) -> tuple[bytes, ...]:
+    def nonces_to_echo(self, answering: Probe | None) -> dict[bytes, str]:
+        """Each with the area that sent it."""
         heard = [answering, *self.peers.values()] if answering else self.peers.values()
-        nonces = dict.fromkeys([*(probe.nonce for probe in heard), *self._unanswered.values()])
+        nonces = {probe.nonce: probe.area for probe in heard}
+        nonces |= {nonce: peer.area for peer, nonce in self._unanswered.items()}
         if not answering:
             self._unanswered = {}
-        return tuple(nonces)[: MOST_ECHOES + 1]
+        return nonces
 
     def may_answer(self, now: float) -> bool:
         since, count = self._answers if now - self._answers[0] < 1 else (now, 0)

@@ -68,6 +68,11 @@ class Protection:
             if pending:
                 pending.cancel()
 
+    @property
+    def rescuers(self) -> set[int]:
+        """Where the backups send rescued frames. One that has lost its border must not pass them on."""
+        return {dpid for dpid, _ in self._shape.exits.values()}
+
     def exit_on(self, border: str) -> End:
         return self._shape.exits.get(border, (0, 0))
 

@@ -81,6 +81,11 @@ class Reconciler:
         keeper = self._keepers.get(dpid)
         return keeper.ledger.installed.values() if keeper else ()
 
+    def still_has(self, dpid: int, rules: Sequence[Rule]) -> bool:
+        """Whether any of these is on the switch, wanted or not."""
+        keeper = self._keepers.get(dpid)
+        return keeper is not None and any(keeper.ledger.installed.get(rule.key) == rule for rule in rules)
+
     def holds(self, dpid: int, rules: Sequence[Rule]) -> bool:
         """Whether the switch has confirmed what is desired in the places of these rules."""
         keeper = self._keepers.get(dpid)

@@ -128,6 +128,7 @@ class SlowPath:
         if doubtful and not await self._check_for_link(end):
             return False
         before = self._place(mac)
+        await network.until(lambda: not self._seems_relayed(end, mac), CLASSIFY_TIME)
         async with self._holding.turn(end) as in_time:
             port = self._port(end, PortKind.NEW, PortKind.EDGE)
             # A frame that waited must not take its sender back from where it has spoken since.
@@ -154,6 +155,11 @@ class SlowPath:
             return False
         await asyncio.sleep(_LINK_CHECK_TIME)
         return True
+
+    def _seems_relayed(self, end: End, sender: str) -> bool:
+        """A quiet port brings a host that is still elsewhere, as a long cable does before its echo."""
+        empty = self._port(end, PortKind.EDGE) and not self._learning.hosts_at(end)
+        return bool(empty and self._place(sender))
 
     def _place(self, mac: str) -> PortId | None:
         host = self._network.hosts.get(mac)

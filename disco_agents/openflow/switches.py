@@ -60,10 +60,11 @@ class Switches:
         self._network, self._announce, self._in_touch = network, announce, in_touch
         self._loop = asyncio.get_running_loop()
         self.datapaths: dict[int, Datapath] = {}
-        self.reconciler = Reconciler(network.counters, network.wake)
+        self.reconciler = Reconciler(network.counters, self._rules_confirmed)
         self.discovery = Discovery(config, network, self.datapaths)
         self._floods = Floods(network, self.datapaths, config.openflow.packet_in_rate)
         self.forwarding = Forwarding(network, self.reconciler, config.openflow.rule_budget, self._floods.rate)
+        self.discovery.forwards_as_interior = self.forwarding.treats_as_interior
         DemandMeter(network, self.datapaths, self.forwarding, self.reconciler).serve()
         self.learning = Learning(network, self._send_out, config.hosts.probe_after)
         self._sprays = Sprays(network, self.learning, self.reconciler, self._floods.rate)
@@ -274,7 +275,6 @@ class Switches:
             self.learning.restore(host.model_copy(update={"mobility": successor(host.mobility)}))
         if arrival.legacy and arrival.legacy.label:
             self._recovery.inherited[dpid] = arrival.legacy
-            self.discovery.still_interior |= {(dpid, port): False for port in arrival.legacy.interior}
             self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, arrival.rules)
             self.forwarding.inherit(dpid, arrival.rules)
             if not self.recovering:
@@ -311,15 +311,17 @@ class Switches:
             self._release(dpid)
         self._held, self._recovery.inherited, self.recovering = {}, {}, False
         self._network.wake()
-        await self.reconciler.settled(_LONGEST_RULE_WAIT)
-        for end in [end for end in self.discovery.still_interior if end[0] not in self._held]:
-            del self.discovery.still_interior[end]
         quiet = 0
         while quiet < _INHERITANCE_TIME:
             await asyncio.sleep(1)
             unheard = any(port.is_border and not port.peers for port in self._network.ports.values())
             quiet = quiet + 1 if self._in_touch() and not unheard else 0
         self.forwarding.disinherit()
+
+    def _rules_confirmed(self) -> None:
+        self._network.wake()
+        if not self._stopped:
+            self.discovery.rules_confirmed()
 
     def _note(self, event: Event) -> None:
         """A disconnected switch whose links have all gone too is dead."""

@@ -6,7 +6,6 @@ from itertools import permutations
 
 import networkx as nx
 
-from disco_agents.agents.reservation_holds import CLAIMED_LIFE
 from disco_agents.openflow.roles import Role
 from disco_agents.sim import fault_reservations as reservations
 from disco_agents.sim.fabric import Fabric
@@ -144,18 +143,19 @@ def no_link_is_overbooked(sim: Simulation) -> None:
         raise Violation("; ".join(faults))
 
 
-def _holds_for_a_lost_owner(sim: Simulation) -> bool:
-    """Federated brokers part with their areas' last cable. Legs then outlast a deletion, and expire."""
-    parts = [
-        {sim.switches[name].area for name in part if name in sim.switches}
-        for part in nx.connected_components(_cabling(sim))
-    ]
-    return any(
-        not agent.messenger.alive(owner) and not any({area, owner} <= part for part in parts)
+def _parted_from_an_owner(sim: Simulation) -> set[str]:
+    """Federated brokers are joined by cables and parents. These areas' legs rightly outlast a deletion."""
+    if not sim.config(sim.topology.areas[0].name).messenger.federation:
+        return set()
+    brokers = nx.Graph((area.name, area.parent or area.name) for area in sim.topology.areas)
+    ends = ((cable.a.device.name, cable.b.device.name) for cable in sim.cables if cable.intact)
+    brokers.add_edges_from((sim.switches[a].area, sim.switches[b].area) for a, b in ends)
+    brokers = brokers.subgraph(sim.nodes)
+    return {
+        area
         for area, agent in reservations.agents(sim).items()
-        for owner in agent.holds.owners()
-        if owner != area
-    )
+        if set(agent.holds.owners()) - nx.node_connected_component(brokers, area)
+    }
 
 
 async def reservations_hold_and_leave_nothing(sim: Simulation) -> None:
@@ -164,9 +164,7 @@ async def reservations_hold_and_leave_nothing(sim: Simulation) -> None:
         raise Violation("; ".join(faults))
     if await reservations.delete_all(sim):
         await sim.converge(0.6)
-    if _holds_for_a_lost_owner(sim):
-        await asyncio.sleep(CLAIMED_LIFE)
-    if remains := reservations.leftovers(sim):
+    if remains := reservations.leftovers(sim, excused=_parted_from_an_owner(sim)):
         raise Violation(f"every reservation is deleted, but {', '.join(remains)}")
 
 

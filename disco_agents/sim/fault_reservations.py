@@ -1,7 +1,7 @@
 """An operator who makes reservations while faults happen, and what must hold of them."""
 
 from collections import Counter
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Collection
 from contextlib import suppress
 from itertools import groupby
 from random import Random
@@ -109,10 +109,12 @@ def _excesses(sim: Simulation, booked: Counter[Port]) -> list[str]:
     ]
 
 
-def leftovers(sim: Simulation) -> list[str]:
-    """All that remains of any reservation."""
+def leftovers(sim: Simulation, excused: Collection[str] = ()) -> list[str]:
+    """All that remains of any reservation, outside the `excused` areas."""
     found = []
     for area, agent in agents(sim).items():
+        if area in excused:
+            continue
         lanes = agent.network.lanes
         kinds = {
             "legs": agent.holds.holds,
@@ -122,6 +124,8 @@ def leftovers(sim: Simulation) -> list[str]:
         }
         found += [f"{area} has {what}" for what, remains in kinds.items() if remains]
     for name, switch in sim.switches.items():
+        if switch.area in excused:
+            continue
         metered = any(rule.meter and not rule.meter.packets for rule in switch.tables)
         if metered or any(cause_of(rule.cookie) in (Cause.LANE, Cause.SELECT) for rule in switch.tables):
             found.append(f"{name} has meters or rules for lanes")

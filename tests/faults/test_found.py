@@ -5,9 +5,13 @@ from itertools import product
 
 import pytest
 
+from disco_agents.sim.bridge import Bridge
+from disco_agents.sim.fault_checks import WriteWatch
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.walk import unicast
-from tests.core.support import assert_one_network
+from disco_agents.sim.wire import Cable
+from tests.core.support import assert_one_network, links, places
+from tests.instances.support import masters, shaped, until
 from tests.sim.support import network, simulated
 
 
@@ -47,3 +51,67 @@ async def test_a_dead_switch_is_forgotten_though_its_links_went_before_its_conne
         await asyncio.sleep(2)
         assert [switch.dpid for switch in sim.nodes["a"].report.switches()] == [2, 3]
         await assert_one_network(sim, ["hB", "hC", "hD"])
+
+
+@pytest.mark.parametrize("pause", [0.05, 0.3])
+@simulated
+async def test_a_switch_that_has_just_lost_its_border_sends_no_rescued_frame_back(pause):
+    async with Simulation(network({"a": "ABC", "b": "D"}, "AB BC AD CD5", hosts="CD")) as sim:
+        watch = WriteWatch(sim)
+        sim.cut("C", "D")
+        await asyncio.sleep(pause)
+        sim.cut("A", "B")
+        watch.check_loops()
+        await sim.converge()
+        sim.repair("A", "B")
+        await sim.converge()
+        await assert_one_network(sim)
+
+
+@pytest.mark.parametrize("slow", "AB")
+@simulated
+async def test_a_hand_back_makes_no_loop_while_the_adopter_rewrites_a_slow_switch(slow):
+    areas = {"a": "AB", "b": "D", "c": "E"}
+    sim = Simulation(shaped(network(areas, "AB AD5 BE DE", hosts="BDE"), b={"adopters": ("a",)}))
+    sim.switches[slow].control_delay = 0.02
+    async with sim:
+        await until(lambda: sim.nodes["b"].report.status().adopters, 3)
+        await sim.kill_node("b")
+        await until(lambda: masters(sim, "D") == {"a-1"}, 4)
+        await sim.converge()
+        WriteWatch(sim)
+        await sim.start_node("b")
+        await until(lambda: masters(sim, "D") == {"b-1"}, 4)
+        await sim.converge()
+        await assert_one_network(sim)
+
+
+@pytest.mark.parametrize(("control_delay", "cable_delay"), [(0.02, 0), (0.0005, 0.01), (0.02, 0.1)])
+@pytest.mark.parametrize("areas", [{"a": "AB"}, {"a": "A", "b": "B"}], ids=["inside", "between"])
+@simulated
+async def test_a_cable_that_begins_to_carry_unannounced_makes_no_loop(areas, control_delay, cable_delay):
+    sim = Simulation(network(areas, "AB"))
+    cable = sim.add_link("A", "B", delay=cable_delay)
+    cable.cut(silent=True)
+    for switch in sim.switches.values():
+        switch.control_delay = control_delay
+    async with sim:
+        WriteWatch(sim)
+        cable.repair()
+        floods = await asyncio.gather(sim.broadcast("hA", wait=1), sim.broadcast("hB", wait=1))
+        assert floods == [{"hB": 1}, {"hA": 1}]
+        assert [set(places(sim, host).values()) for host in sim.hosts] == [{"A"}, {"B"}]
+        assert links(sim, "a") == ["AB", "AB"]
+
+
+@pytest.mark.parametrize(("old_port_falls", "within"), [(True, 0.05), (False, 0.4)])
+@simulated
+async def test_a_host_that_moves_to_a_quiet_port_is_found_there(old_port_falls, within):
+    async with Simulation(network({"a": "A", "b": "B"}, "AB")) as sim:
+        spare = Cable(sim.switches["B"].port(), Bridge("converter", sim.scheduler).port())
+        await sim.converge()
+        sim.hosts["hA"].nic.cable.cut(silent=not old_port_falls)
+        sim.hosts["hA"].nic.cable = None
+        Cable(sim.hosts["hA"].nic, spare.b.device.port())
+        sim.hosts["hA"].announce()
+        await until(lambda: places(sim, "hA") == {"a": "B", "b": "B"}, within)

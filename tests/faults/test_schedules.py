@@ -22,19 +22,6 @@ def test_random_faults_break_no_invariant(first):
         play(seed)
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(1038, id="a dead neighbour's silent cable comes back behind a slow control channel"),
-        pytest.param(1381, id="legs outlast an owner that is cut off"),
-        pytest.param(1828, id="inherited rules have the meter of a reservation that has gone"),
-        pytest.param(2337, id="an adopter restarts while its ward takes its switches back"),
-    ],
-)
-def test_rare_schedules_break_no_invariant(seed):
-    play(seed)
-
-
 def test_a_seed_replays_in_another_process():
     told = []
     play(7, told.append)

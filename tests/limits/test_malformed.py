@@ -138,7 +138,7 @@ def take_over(part):
 
 
 ARRIVAL = reported(Rule(0, 0, match(in_port=1, metadata=5), cookie(Cause.PUNT)))[48:]
-TABLES = b"".join(map(reported, [*pipeline.switch_rules(1, [], [])[::4], *punts.punt_rules([], 0)]))
+TABLES = b"".join(map(reported, [*pipeline.switch_rules(1, [], [], False)[::4], *punts.punt_rules([], 0)]))
 BUCKETS = codec.pack_buckets(Failover((Bucket(1, (Output(1),)),)))
 MESSAGES = {
     "rules": (take_over, TABLES),

@@ -2,6 +2,8 @@
 
 import pytest
 
+from disco_agents.lab.cables import Cable
+from disco_agents.lab.capture import BROADCAST, ethernet
 from disco_agents.lab.testbed import Lab
 from disco_agents.lab.traffic import FULL
 from disco_agents.lab.waiting import wait_until
@@ -152,3 +154,20 @@ def test_a_moved_cable_leaves_no_ghost(lab):
     assert_broadcasts_arrive_once(lab, ["ha2", "hb1"])
     assert [view["area"] for view in lab.show("a", "neighbours") if view["links"]] == ["c"]
     wait_until(lambda: all(len(lab.show(area, "hosts")) == len(lab.hosts) for area in AREAS))
+
+
+def test_a_long_cable_that_begins_to_carry_unannounced_doubles_no_broadcast(lab):
+    cable = Cable(lab.add_port("a3"), lab.add_port("a1"), delay=0.01, passing=False)
+    lab.network.panel.plug(cable)
+    frame = ethernet(BROADCAST, lab.mac("ha2"), b"only an edge port floods")
+    with lab.capture(cable.a, cable.b) as seen:
+
+        def both_flood():
+            lab.send("ha2", frame)
+            return all(seen.sent(end, containing=frame) for end in (cable.a, cable.b))
+
+        wait_until(both_flood, what="both ends to count as hosts' ports")
+    lab.network.panel.change(cable, passing=True, delay=cable.delay)
+    assert max(lab.broadcast("ha2").values()) == 1
+    wait_links_are_cables(lab)
+    assert_broadcasts_arrive_once(lab, ["ha2", "hb1"])

@@ -5,6 +5,7 @@ from datetime import timedelta
 
 import pytest
 
+from disco_agents.agents import reservation_holds
 from disco_agents.agents.reservation_desk import ReservationError
 from disco_agents.schemas.api import Drain
 from disco_agents.sim.fault_reservations import leftovers, overbooked, unkept
@@ -264,6 +265,31 @@ async def test_a_crash_half_way_leaks_nothing(away):
         await sim.start_node("a")
         await asyncio.sleep(5 if away else 16)
         assert leftovers(sim) == []
+
+
+@simulated
+async def test_the_legs_of_an_owner_that_is_cut_off_stay_for_their_life_and_then_go(monkeypatch):
+    monkeypatch.setattr(reservation_holds, "_CLAIMED_LIFE", 60.0)
+    async with Simulation(rated(network({"a": "A", "b": "B"}, "AB")), federation=True) as sim:
+        await add(sim, "hA", "hB", "10M")
+        await asyncio.sleep(10)
+        await sim.kill_node("a")
+        await asyncio.sleep(45)
+        assert "b has legs" in leftovers(sim)
+        await asyncio.sleep(25)
+        assert leftovers(sim, excused=["a"]) == []
+
+
+@simulated
+async def test_inherited_rules_lose_the_meters_of_a_reservation_that_is_forgotten():
+    async with Simulation(rated(network({"a": "AB", "b": "C"}, "AB BC"))) as sim:
+        await add(sim, "hA", "hC", "10M")
+        await sim.converge()
+        await sim.stop()
+        await sim.start_node("a")
+        await sim.converge()
+        assert sim.walk("hA", "hC") == ["A", "B", "C"]
+        assert leftovers(sim, excused=["b"]) == []
 
 
 @pytest.mark.parametrize("tiers", ["flat", "rooter"])
