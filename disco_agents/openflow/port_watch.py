@@ -58,6 +58,7 @@ class PortWatch:
         """When a bridged probe last went into the stub."""
         self.speed = 0
         self.started, self.echoed_at, self.patience = now, -inf, 1.0
+        self.host_learned_at = -inf
         self.doubted = False
         """A frame has come in that might be a host's."""
         self._edge_at, self._rounds_left = inf, 0
@@ -146,6 +147,7 @@ class PortWatch:
         return self.linked and not self.peers and self.is_young(now)
 
     def host_spoke(self, now: float) -> None:
+        self.host_learned_at = now
         self._edge_at, self._rounds_left = min(self._edge_at, now + CLASSIFY_TIME), 0
 
     def probe_sent(self, nonce: bytes) -> None:

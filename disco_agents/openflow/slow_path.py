@@ -29,6 +29,7 @@ _HOLD_TIME = 1.0
 _LINK_CHECK_TIME = 0.004
 _ANNOUNCEMENT_TIME = 0.1
 _STUB_CLAIM_TIME = CLASSIFY_TIME + _HOLD_TIME  # A stub's node claims no host on a port that it still probes.
+_QUIET_TIME = 10.0
 _MOVE_PROOF_TIME = 0.3
 _MOST_RETURNS = 200  # A second, for equal frames: a switch that lost a rule would bounce one for ever.
 
@@ -158,8 +159,10 @@ class SlowPath:
 
     def _seems_relayed(self, end: End, sender: str) -> bool:
         """A quiet port brings a host that is still elsewhere, as a long cable does before its echo."""
-        empty = self._port(end, PortKind.EDGE) and not self._learning.hosts_at(end)
-        return bool(empty and self._place(sender))
+        watch = self._discovery.watches.get(end)
+        if not (watch and self._port(end, PortKind.EDGE)) or self._learning.hosts_at(end):
+            return False
+        return self._loop.time() - watch.host_learned_at > _QUIET_TIME and self._place(sender) is not None
 
     def _place(self, mac: str) -> PortId | None:
         host = self._network.hosts.get(mac)
