@@ -5,8 +5,6 @@ VENV := .venv
 BIN := $(VENV)/bin
 BENCH ?= flows paths testbed messenger control_bytes stack abuse start failover takeover cover \
 	reservations engineering show soak
-# Real tests of single parts can share the cores. Whole networks take a starved controller for dead.
-PARTS := tests/drivers tests/switches tests/sim
 
 # Labs start many Python processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -19,9 +17,7 @@ demo: lab-packages $(VENV)/.product
 
 test: lab-packages $(VENV)/.tools
 	@scripts/install-packages test
-	$(BIN)/pytest $(or $(ARGS),-m 'not real' --numprocesses auto --maxprocesses 4 --dist worksteal)
-	$(if $(ARGS),,$(BIN)/pytest -m real --numprocesses 2 --dist loadfile $(PARTS))
-	$(if $(ARGS),,$(BIN)/pytest -m real $(addprefix --ignore=,$(PARTS)))
+	$(if $(ARGS),$(BIN)/pytest $(ARGS),scripts/run-tests $(BIN)/pytest)
 
 bench: lab-packages $(VENV)/.tools
 	@failed=; for name in $(BENCH); do \

@@ -15,6 +15,7 @@ from tests.sim.support import network, simulated
 BATCH = 20
 
 
+@pytest.mark.virtual
 @pytest.mark.parametrize("first", range(0, 200, BATCH))
 def test_random_faults_break_no_invariant(first):
     for seed in range(first, first + BATCH):

@@ -1,5 +1,7 @@
 import functools
 
+import pytest
+
 from disco_agents.schemas.topology import AreaSpec, HostSpec, LinkSpec, SwitchSpec, Topology
 from disco_agents.sim.clock import run
 
@@ -7,6 +9,7 @@ from disco_agents.sim.clock import run
 def simulated(test):
     """Runs an async test on the virtual clock."""
 
+    @pytest.mark.virtual
     @functools.wraps(test)
     def wrapper(*args, **kwargs):
         run(test(*args, **kwargs), kwargs.get("seed", 0))
