@@ -305,6 +305,11 @@ class Switches:
 
     async def _recover(self) -> None:
         await self._recovery.run(self._let_out)
+        # As if it had never come: nothing leads to it, and all gates would wait for its old ones to close.
+        for dpid in sorted(self._held.keys() & self._away.keys()):
+            if self._linked_until.get(dpid) != inf:
+                self._away[dpid].cancel()
+                self._forget(dpid)
         await self.forwarding.protection.catch_up()
         self._let_out()
         for dpid in self._held:

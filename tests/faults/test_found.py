@@ -5,6 +5,7 @@ from itertools import product
 
 import pytest
 
+from disco_agents.openflow.recovery import PATIENCE
 from disco_agents.sim.bridge import Bridge
 from disco_agents.sim.fault_checks import WriteWatch
 from disco_agents.sim.simulation import Simulation
@@ -115,3 +116,16 @@ async def test_a_host_that_moves_to_a_quiet_port_is_found_there(old_port_falls, 
         Cable(sim.hosts["hA"].nic, spare.b.device.port())
         sim.hosts["hA"].announce()
         await until(lambda: places(sim, "hA") == {"a": "B", "b": "B"}, within)
+
+
+@simulated
+async def test_a_lone_switch_that_dies_during_a_restart_holds_up_no_broadcast():
+    async with Simulation(network({"a": "ABC", "b": "D"}, "AB BC AD5 CD")) as sim:
+        await sim.kill_node("a")
+        sim.fail_switch("B")
+        await sim.start_node("a")
+        await asyncio.sleep(2)
+        sim.fail_switch("C")
+        sim.restore_switch("B")
+        await asyncio.sleep(PATIENCE + 1)
+        assert await sim.broadcast("hD") == {"hA": 1, "hB": 1}
