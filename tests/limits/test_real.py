@@ -1,5 +1,7 @@
 """A flood on real Open vSwitch, at a rate that a busy machine carries too."""
 
+import re
+
 import pytest
 
 from benchmarks.abuse import counters, first_ping, flood, make_lab, wait_ready
@@ -44,7 +46,9 @@ def test_made_up_addresses_do_not_fill_the_switchs_cache(lab):
     wait_until(lambda: "priority=91" in lab.network.ovs.ofctl(lab.network.device("a1"), "dump-flows"))
     lab.network.ovs.appctl("revalidator/purge")
     wait_for("frames_metered", 600)
-    assert lab.network.ovs.appctl("dpctl/dump-flows").count("eth_type(0x0800)") < 300
+    cached = [flow for flow in lab.network.ovs.appctl("dpctl/dump-flows").splitlines() if "(0x0800)" in flow]
+    for_one_source = [flow for flow in cached if re.search(r"eth\(src=[0-9a-f:]+[,)]", flow)]
+    assert len(for_one_source) < len(cached) / 2  # Without the sieve, every frame has one.
     assert first_ping(lab, "new1", timeout=10)
     offender.stop()
     assert not {"rules_refused", "rules_drifted"} & set(counters(lab))
