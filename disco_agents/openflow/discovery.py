@@ -42,7 +42,7 @@ class Discovery:
         self._broker = _broker_of(config)
         self._nonces = (number.to_bytes(mlldp.NONCE_SIZE) for number in count(random.getrandbits(31) << 32))
         self.watches: dict[End, PortWatch] = {}
-        self._survey = Survey(network, self.watches)
+        self._survey = Survey(network, self.watches, lambda end: self.forwards_as(end, PortKind.PEERING))
         self._survey.settings = {(entry.switch, entry.port): entry for entry in config.ports}
         self._timers: dict[End, asyncio.Handle] = {}
         """A watch has none until its probes start."""
@@ -51,9 +51,10 @@ class Discovery:
         self.absent: set[str] = set()
         """The neighbours that the bus has lost."""
         self._backlogs = Backlogs()
-        self.forwards_as_interior: Callable[[End], bool] = lambda _: False
-        """No other area's probe is echoed there: our rules would let its frames in unchecked, to circle."""
+        self.forwards_as: Callable[[End, PortKind], bool] = lambda end, kind: False
+        """Frames circle if one end of a cable sends labels and the other marks, as adoption can make them."""
         self._withheld: dict[End, None] = {}
+        """Ports that echo no other area's probe, because our rules still take them for interior."""
         network.listen(self._note)
 
     @property
@@ -164,7 +165,8 @@ class Discovery:
                 self._send_echo(watch)
 
     def rules_confirmed(self) -> None:
-        for end in [end for end in self._withheld if not self.forwards_as_interior(end)]:
+        self._survey.rules_confirmed()
+        for end in [end for end in self._withheld if not self.forwards_as(end, PortKind.INTERIOR)]:
             del self._withheld[end]
             self._send_probes(self.watches[end])
 
@@ -303,7 +305,7 @@ class Discovery:
     def _send_probes(self, watch: PortWatch, answering: mlldp.Probe | None = None) -> None:
         """LLDP goes first, so that a cable is never taken for a bridge."""
         heard = watch.nonces_to_echo(answering)
-        if set(heard.values()) - {watch.id.area} and self.forwards_as_interior(watch.end):
+        if set(heard.values()) - {watch.id.area} and self.forwards_as(watch.end, PortKind.INTERIOR):
             self._withheld[watch.end] = None
             heard = {nonce: area for nonce, area in heard.items() if area == watch.id.area}
         echoes = tuple(heard)[: mlldp.MOST_ECHOES + 1]

@@ -90,12 +90,14 @@ class Forwarding:
         route = self.route(mac)
         return route is not None and dpid in route.steps
 
-    def treats_as_interior(self, end: End) -> bool:
+    def treats_as(self, end: End, kind: PortKind) -> bool:
         """By the model, or by rules that are yet to be replaced, also a predecessor's."""
         port, switch = self._network.ports.get(end), self._network.switches.get(end[0])
-        if port is None or switch is None or port.kind is PortKind.INTERIOR:
+        if port and port.kind is kind:
             return True
-        return self._reconciler.still_has(end[0], pipeline.interior_rules(end[1], switch.label))
+        return bool(
+            switch and self._reconciler.may_have(end[0], pipeline.hallmark(end[1], kind, switch.label))
+        )
 
     def flood_actions(self, dpid: int, source: str) -> tuple[Action, ...]:
         """What the tables would do with a broadcast from `source`, for a frame that we hold."""

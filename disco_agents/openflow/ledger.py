@@ -14,7 +14,7 @@ _GATE = cookie(Cause.GATE) >> DETAIL_BITS
 class Plan:
     """One switch's share of a pass, in the order of its steps."""
 
-    keys: list[RuleKey] = field(default_factory=list)
+    keys: dict[RuleKey, None] = field(default_factory=dict)
     close: list[Rule] = field(default_factory=list)
     waves: dict[int, list[Rule]] = field(default_factory=dict)
     open: list[Rule] = field(default_factory=list)
@@ -96,7 +96,7 @@ class Ledger:
             if wanted is present or (wanted and present and wanted == present):
                 self.refused.pop(key, None)
                 continue
-            plan.keys.append(key)
+            plan.keys[key] = None
             if present and present.cookie >> DETAIL_BITS == _GATE:
                 plan.close.append(present)
             elif present and not wanted:

@@ -29,6 +29,7 @@ from disco_agents.openflow.rules import (
     PopVlan,
     PushVlan,
     Rule,
+    RuleKey,
     SetField,
     cookie,
     match,
@@ -194,15 +195,14 @@ def reflection(port: PortId, label: int) -> Rule:
     return Rule(Table.PORT, 60, echo, cookie(Cause.PROBE, label), reflect)
 
 
-def interior_rules(number: int, label: int) -> tuple[Rule, Rule]:
-    """Of a port that stops being interior, one is the first rule to be replaced and one the last to go."""
-    return _crossing(number), _arrival(number, label)
+def hallmark(number: int, kind: PortKind, label: int) -> RuleKey:
+    """A rule that only an interior port, or only a peering one, has. It outlasts the routes by that port."""
+    return (_arrival(number, label) if kind is PortKind.INTERIOR else _marked(number)).key
 
 
-def _crossing(number: int) -> Rule:
-    return Rule(
-        Table.PORT, 10, match(in_port=number), cookie(Cause.PORT, PortKind.INTERIOR), goto=Table.LABEL
-    )
+def _marked(number: int) -> Rule:
+    fields = match(in_port=number, vlan_vid=TAGGED)
+    return Rule(Table.PORT, 15, fields, cookie(Cause.PORT, PortKind.PEERING), goto=Table.ROUTE)
 
 
 def _arrival(number: int, label: int) -> Rule:
@@ -220,7 +220,7 @@ def _sorting_rules(number: int, kind: PortKind, on_tree: bool, rescuer: bool) ->
     anything, reason = match(in_port=number), cookie(Cause.PORT, kind)
     flooded = match(in_port=number, vlan_vid=VLAN_PRESENT | FLOODED)
     if kind is PortKind.INTERIOR:
-        yield _crossing(number)
+        yield Rule(Table.PORT, 10, anything, reason, goto=Table.LABEL)
         if rescuer:
             rescued, flags = match(in_port=number, vlan_vid=TAGGED, vlan_pcp=RESCUE), ARRIVED | RESCUED
             yield Rule(
@@ -230,7 +230,7 @@ def _sorting_rules(number: int, kind: PortKind, on_tree: bool, rescuer: bool) ->
             yield Rule(Table.PORT, 30, flooded, cookie(Cause.GATE), goto=Table.FLOOD)
     elif kind is PortKind.PEERING:
         yield Rule(Table.PORT, 10, anything, reason)
-        yield Rule(Table.PORT, 15, match(in_port=number, vlan_vid=TAGGED), reason, goto=Table.ROUTE)
+        yield _marked(number)
         yield Rule(Table.PORT, 25, flooded, reason, goto=Table.REVERSE_PATH)
     elif kind is PortKind.BLOCKED:
         yield Rule(Table.PORT, 10, anything, reason)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.keeper import Keeper
 from disco_agents.openflow.ledger import Plan
-from disco_agents.openflow.rules import WITH_GATES, Rule
+from disco_agents.openflow.rules import WITH_GATES, Rule, RuleKey
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +29,10 @@ class Reconciler:
         self._counters, self._changed = counters, changed
         self.compile: Callable[[], None] = lambda: None
         """Called before each pass. What was compiled during one would only wait, and might be outdated."""
+        self.passed: Callable[[], None] = lambda: None
+        """Called after each pass."""
+        self.linked: Callable[[int], bool] = lambda _: True
+        """Whether a switch has an interior link. Without one, its gates close no loop with the others'."""
         self._keepers: dict[int, Keeper] = {}
         self._runner: asyncio.Task[None] | None = None
         self._pass_wanted = False
@@ -81,10 +85,12 @@ class Reconciler:
         keeper = self._keepers.get(dpid)
         return keeper.ledger.installed.values() if keeper else ()
 
-    def still_has(self, dpid: int, rules: Sequence[Rule]) -> bool:
-        """Whether any of these is on the switch, wanted or not."""
-        keeper = self._keepers.get(dpid)
-        return keeper is not None and any(keeper.ledger.installed.get(rule.key) == rule for rule in rules)
+    def may_have(self, dpid: int, key: RuleKey) -> bool:
+        """Whether such a rule is on the switch, or on its way in or out."""
+        if (keeper := self._keepers.get(dpid)) is None:
+            return False
+        planned = self._plans[keeper].keys if keeper in self._plans else ()
+        return key in keeper.ledger.installed or key in keeper.ledger.dirty or key in planned
 
     def holds(self, dpid: int, rules: Sequence[Rule]) -> bool:
         """Whether the switch has confirmed what is desired in the places of these rules."""
@@ -188,13 +194,14 @@ class Reconciler:
             await self._step(lambda plan: ([*plan.open, *plan.waves.get(WITH_GATES, ())], ()))
         await self._step(lambda plan: ((), plan.delete))
         self._plans = {}
+        self.passed()
 
     def _snapshot(self) -> list[tuple[Keeper, list[Rule]]]:
         """Plans a pass. Returns the gates that must be closed before any is opened."""
         to_close = []
         for keeper in self._keepers.values():
             ledger = keeper.ledger
-            if keeper.released and (not keeper.ready or ledger.refused):
+            if keeper.released and (ledger.refused if keeper.ready else self.linked(keeper.dpid)):
                 to_close.append((keeper, ledger.unwanted_gates()))
             if not keeper.ready:
                 continue

@@ -1,7 +1,7 @@
 """Writes what probes have shown into the network model. A large area's news goes in by batches."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from math import inf
 
@@ -24,8 +24,13 @@ _MOST_QUIET_TIMES = 15
 class Survey:
     """A new link changes most switches' rules, so in a large area it stays blocked while more are found."""
 
-    def __init__(self, network: Network, watches: Mapping[End, PortWatch]) -> None:
-        self._network, self._watches = network, watches
+    def __init__(
+        self, network: Network, watches: Mapping[End, PortWatch], peers_yet: Callable[[End], bool]
+    ) -> None:
+        """`peers_yet` says whether a switch's rules still take a port for a peering one."""
+        self._network, self._watches, self._peers_yet = network, watches, peers_yet
+        self._converting: dict[End, None] = {}
+        """Ends of interior links that are blocked until those rules have gone."""
         self._loop = asyncio.get_running_loop()
         self.switches: dict[int, Switch] = {}
         self.settings: dict[End, PortConfig] = {}
@@ -48,6 +53,11 @@ class Survey:
 
     def expect_links(self) -> None:
         self._growing = True
+
+    def rules_confirmed(self) -> None:
+        for end in [end for end in self._converting if not self._peers_yet(end)]:
+            del self._converting[end]
+            self.changed(end)
 
     def is_news(self, watch: PortWatch) -> bool:
         end = watch.end
@@ -133,6 +143,11 @@ class Survey:
         if kind is PortKind.INTERIOR:
             other = self._watches.get(next(iter(watch.peers)).end)
             if not (other and other.direct and watch.id in other.peers) or self.flaps.holds(other.end):
+                return PortKind.BLOCKED
+            known = self._network.ports.get(watch.end)
+            in_use = known and known.kind is PortKind.INTERIOR and known.peers == (other.id,)
+            if not in_use and (stale := list(filter(self._peers_yet, (watch.end, other.end)))):
+                self._converting |= dict.fromkeys(stale)
                 return PortKind.BLOCKED
         return kind
 

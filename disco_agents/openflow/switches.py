@@ -60,11 +60,13 @@ class Switches:
         self._network, self._announce, self._in_touch = network, announce, in_touch
         self._loop = asyncio.get_running_loop()
         self.datapaths: dict[int, Datapath] = {}
-        self.reconciler = Reconciler(network.counters, self._rules_confirmed)
+        self.reconciler = Reconciler(network.counters, network.wake)
         self.discovery = Discovery(config, network, self.datapaths)
         self._floods = Floods(network, self.datapaths, config.openflow.packet_in_rate)
         self.forwarding = Forwarding(network, self.reconciler, config.openflow.rule_budget, self._floods.rate)
-        self.discovery.forwards_as_interior = self.forwarding.treats_as_interior
+        self.discovery.forwards_as = self.forwarding.treats_as
+        self.reconciler.passed = self.discovery.rules_confirmed
+        self.reconciler.linked = lambda dpid: self._linked_until.get(dpid) == inf
         DemandMeter(network, self.datapaths, self.forwarding, self.reconciler).serve()
         self.learning = Learning(network, self._send_out, config.hosts.probe_after)
         self._sprays = Sprays(network, self.learning, self.reconciler, self._floods.rate)
@@ -305,11 +307,6 @@ class Switches:
 
     async def _recover(self) -> None:
         await self._recovery.run(self._let_out)
-        # As if it had never come: nothing leads to it, and all gates would wait for its old ones to close.
-        for dpid in sorted(self._held.keys() & self._away.keys()):
-            if self._linked_until.get(dpid) != inf:
-                self._away[dpid].cancel()
-                self._forget(dpid)
         await self.forwarding.protection.catch_up()
         self._let_out()
         for dpid in self._held:
@@ -322,11 +319,6 @@ class Switches:
             unheard = any(port.is_border and not port.peers for port in self._network.ports.values())
             quiet = quiet + 1 if self._in_touch() and not unheard else 0
         self.forwarding.disinherit()
-
-    def _rules_confirmed(self) -> None:
-        self._network.wake()
-        if not self._stopped:
-            self.discovery.rules_confirmed()
 
     def _note(self, event: Event) -> None:
         """A disconnected switch whose links have all gone too is dead."""

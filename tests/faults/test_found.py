@@ -5,6 +5,7 @@ from itertools import product
 
 import pytest
 
+from disco_agents.openflow.pipeline import Table
 from disco_agents.openflow.recovery import PATIENCE
 from disco_agents.sim.bridge import Bridge
 from disco_agents.sim.fault_checks import WriteWatch
@@ -29,6 +30,13 @@ def assert_marks_fall(sim):
                     assert (later, -left) > (stage, -mark), (entrance, out, host.name)
                 elif out and out.peer:
                     arrivals.append((out.peer, copy))
+
+
+def meanings_of_tags(port):
+    """What the first table of a port's switch takes a tag for."""
+    meanings = {Table.LABEL: "label", Table.REVERSE_PATH: "mark"}
+    rules = (rule for rule in port.device.tables if rule.table == Table.PORT and rule.goto in meanings)
+    return {meanings[rule.goto] for rule in rules if ("in_port", port.number) in rule.match}
 
 
 @pytest.mark.parametrize("link", ["CD", "EF"])
@@ -129,3 +137,27 @@ async def test_a_lone_switch_that_dies_during_a_restart_holds_up_no_broadcast():
         sim.restore_switch("B")
         await asyncio.sleep(PATIENCE + 1)
         assert await sim.broadcast("hD") == {"hA": 1, "hB": 1}
+
+
+@pytest.mark.parametrize("slow", ["A", "DE", "ADE"])
+@simulated
+async def test_no_cable_carries_labels_one_way_and_marks_the_other_during_an_adoption(slow):
+    topology = network({"a": "A", "b": "DE"}, "AD3 DE AE")
+    sim, seen = Simulation(shaped(topology, b={"adopters": ("a",)})), set()
+    for name in slow:
+        sim.switches[name].control_delay = 0.01
+
+    def look(_):
+        for cable in sim.cables:
+            seen.add(frozenset(meaning for end in (cable.a, cable.b) for meaning in meanings_of_tags(end)))
+
+    async with sim:
+        await until(lambda: sim.nodes["b"].report.status().adopters, 3)
+        for switch in sim.switches.values():
+            switch.changed = look
+        await sim.kill_node("b")
+        await until(lambda: masters(sim, "DE") == {"a-1"}, 4)
+        await until(lambda: meanings_of_tags(sim.cables[0].a) == {"label"}, 0.45)  # Before the next probes.
+        await sim.converge()
+        await assert_one_network(sim)
+    assert {"label"} in seen and {"label", "mark"} not in seen
