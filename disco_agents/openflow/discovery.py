@@ -42,7 +42,7 @@ class Discovery:
         self._broker = _broker_of(config)
         self._nonces = (number.to_bytes(mlldp.NONCE_SIZE) for number in count(random.getrandbits(31) << 32))
         self.watches: dict[End, PortWatch] = {}
-        self._survey = Survey(network, self.watches, lambda end: self.forwards_as(end, PortKind.PEERING))
+        self._survey = Survey(network, self.watches, lambda end: not self.retire(end, PortKind.PEERING))
         self._survey.settings = {(entry.switch, entry.port): entry for entry in config.ports}
         self._timers: dict[End, asyncio.Handle] = {}
         """A watch has none until its probes start."""
@@ -51,8 +51,8 @@ class Discovery:
         self.absent: set[str] = set()
         """The neighbours that the bus has lost."""
         self._backlogs = Backlogs()
-        self.forwards_as: Callable[[End, PortKind], bool] = lambda end, kind: False
-        """Frames circle if one end of a cable sends labels and the other marks, as adoption can make them."""
+        self.retire: Callable[[End, PortKind], bool] = lambda end, kind: True
+        """`Forwarding.retire`. Frames circle if one end of a cable sends labels and the other marks."""
         self._withheld: dict[End, None] = {}
         """Ports that echo no other area's probe, because our rules still take them for interior."""
         network.listen(self._note)
@@ -166,7 +166,7 @@ class Discovery:
 
     def rules_confirmed(self) -> None:
         self._survey.rules_confirmed()
-        for end in [end for end in self._withheld if not self.forwards_as(end, PortKind.INTERIOR)]:
+        for end in [end for end in self._withheld if self.retire(end, PortKind.INTERIOR)]:
             del self._withheld[end]
             self._send_probes(self.watches[end])
 
@@ -305,7 +305,7 @@ class Discovery:
     def _send_probes(self, watch: PortWatch, answering: mlldp.Probe | None = None) -> None:
         """LLDP goes first, so that a cable is never taken for a bridge."""
         heard = watch.nonces_to_echo(answering)
-        if set(heard.values()) - {watch.id.area} and self.forwards_as(watch.end, PortKind.INTERIOR):
+        if set(heard.values()) - {watch.id.area} and not self.retire(watch.end, PortKind.INTERIOR):
             self._withheld[watch.end] = None
             heard = {nonce: area for nonce, area in heard.items() if area == watch.id.area}
         echoes = tuple(heard)[: mlldp.MOST_ECHOES + 1]

@@ -1,6 +1,6 @@
 """Keeps each switch's desired rules a function of the network model, compiling only what changed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from disco_agents.network.drops import DropsChanged
 from disco_agents.network.events import AnchorChanged, ClaimsChanged, Event, PathsChanged, TopologyChanged
@@ -33,6 +33,7 @@ class Forwarding:
         self._lanes = LaneCompiler(network, reconciler, self.way)
         self._sections: dict[int, Sections] = {}
         self._ports: dict[int, list[Port]] = {}
+        self._inherited_links: dict[End, PortKind] = {}
         # What each part was last compiled from.
         self._bases: dict[int, object] = {}
         self._interior: object = None
@@ -50,14 +51,16 @@ class Forwarding:
     def stop(self) -> None:
         self.protection.stop()
 
-    def inherit(self, dpid: int, rules: Sequence[Rule]) -> None:
+    def inherit(self, dpid: int, rules: Sequence[Rule], links: Mapping[int, PortKind]) -> None:
         """Keeps a predecessor's unicast rules for each host until we have a route of our own."""
         self.flush()
+        self._inherited_links |= {(dpid, number): kind for number, kind in links.items()}
         for mac in self._hosts.inherit(dpid, rules):
             self.demand(dpid, mac)
         self._flush_soon()
 
     def disinherit(self) -> None:
+        self._inherited_links = {}
         self._hosts.disinherit()
         self._flush_soon()
 
@@ -90,12 +93,15 @@ class Forwarding:
         route = self.route(mac)
         return route is not None and dpid in route.steps
 
-    def treats_as(self, end: End, kind: PortKind) -> bool:
-        """By the model, or by rules that are yet to be replaced, also a predecessor's."""
+    def retire(self, end: End, kind: PortKind) -> bool:
+        """For a port that has ceased to be of this kind. Says whether all rules that take it so have gone."""
+        if self._inherited_links.get(end) is kind:
+            self.disinherit()
+            return False
         port, switch = self._network.ports.get(end), self._network.switches.get(end[0])
         if port and port.kind is kind:
-            return True
-        return bool(
+            return False
+        return not (
             switch and self._reconciler.may_have(end[0], pipeline.hallmark(end[1], kind, switch.label))
         )
 

@@ -64,7 +64,7 @@ class Switches:
         self.discovery = Discovery(config, network, self.datapaths)
         self._floods = Floods(network, self.datapaths, config.openflow.packet_in_rate)
         self.forwarding = Forwarding(network, self.reconciler, config.openflow.rule_budget, self._floods.rate)
-        self.discovery.forwards_as = self.forwarding.treats_as
+        self.discovery.retire = self.forwarding.retire
         self.reconciler.passed = self.discovery.rules_confirmed
         self.reconciler.linked = lambda dpid: self._linked_until.get(dpid) == inf
         DemandMeter(network, self.datapaths, self.forwarding, self.reconciler).serve()
@@ -278,7 +278,7 @@ class Switches:
         if arrival.legacy and arrival.legacy.label:
             self._recovery.inherited[dpid] = arrival.legacy
             self._held[dpid] = host_rules.read_hosts(self._network.area, dpid, arrival.rules)
-            self.forwarding.inherit(dpid, arrival.rules)
+            self.forwarding.inherit(dpid, arrival.rules, arrival.legacy.links)
             if not self.recovering:
                 self.recovering = True
                 self._spawn(self._recover())

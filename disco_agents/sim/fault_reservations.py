@@ -64,7 +64,8 @@ def unkept(sim: Simulation) -> list[str]:
                 [hosts[service.stored.source], hosts[service.stored.destination]],
             )
             for promised, (src, dst) in ((view.path, ends), (view.return_path, ends[::-1])):
-                if not (view.enforced and promised):
+                # A node cannot tell a lone switch's death from the loss of its control channel.
+                if not (view.enforced and promised and sim.hosts[src].nic.up and sim.hosts[dst].nic.up):
                     continue
                 walk = sim.follow(src, dst)
                 areas = [area for area, _ in groupby(sim.switches[name].area for name in walk.path or ())]

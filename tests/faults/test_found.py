@@ -161,3 +161,19 @@ async def test_no_cable_carries_labels_one_way_and_marks_the_other_during_an_ado
         await sim.converge()
         await assert_one_network(sim)
     assert {"label"} in seen and {"label", "mark"} not in seen
+
+
+@simulated
+async def test_inherited_routes_do_not_outlast_the_adoption_of_the_area_that_they_led_to():
+    topology = network({"a": "A", "b": "DE"}, "AD AD2 DE", hosts="AE")
+    async with Simulation(shaped(topology, b={"adopters": ("a",)})) as sim:
+        await assert_one_network(sim)
+        await sim.kill_node("a")
+        sim.cut("hE", "E")
+        await sim.start_node("a")
+        await asyncio.sleep(3)
+        WriteWatch(sim)
+        await sim.kill_node("b")
+        await until(lambda: masters(sim, "DE") == {"a-1"}, 4)
+        await sim.converge()
+        assert [link.kind for link in sim.nodes["a"].report.links()] == ["interior"] * 3
