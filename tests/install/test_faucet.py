@@ -218,13 +218,21 @@ def test_os_ken_applications_get_events_and_talk_across_areas(faucet):
 def test_a_host_that_comes_while_faucet_stalls_is_announced_from_its_true_port(faucet):
     lab = faucet.lab
     host = lab.add_host("early", "f2", silent=True)
-    wait_until(
-        lambda: f"in_port={lab.port('f2', 'early').port}" in lab.ofctl("f2", "dump-flows"), what="rules"
-    )
+    number = lab.port("f2", host.name).port
+    admitted, flooded = rf"table=0,.*in_port={number}\b", rf"output:{number}\b"
+
+    def is_in_use():
+        rules = lab.ofctl("f2", "dump-flows", "--no-names")
+        return re.search(admitted, rules) and re.search(flooded, rules)
+
+    def is_claimed_next_door():
+        lab.announce(host.name)
+        return places(lab, "a").get(host.mac, "?")[0] == "a"
+
+    wait_until(is_in_use, what="Faucet's rules for the port")
     faucet.controller.freeze()
     try:
-        lab.announce(host.name)
-        wait_until(lambda: places(lab, "a").get(host.mac, "?")[0] == "a", what="the neighbour to stand in")
+        wait_until(is_claimed_next_door, what="the neighbour to stand in", interval=0.2)
     finally:
         faucet.controller.thaw()
     wait_logged(lab, "a", f"Area f welcomes {host.mac}")
