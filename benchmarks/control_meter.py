@@ -97,5 +97,9 @@ class NodeHalf(Half):
 
     async def _dial(self, near: asyncio.Transport) -> None:
         loop = asyncio.get_running_loop()
-        self.other, _ = await loop.create_connection(lambda: Half(self._replies, near), *self._broker)
-        near.resume_reading()
+        try:
+            self.other, _ = await loop.create_connection(lambda: Half(self._replies, near), *self._broker)
+        except OSError:
+            near.abort()  # As the broker would: the node then dials again.
+        else:
+            near.resume_reading()
