@@ -60,9 +60,8 @@ class Forwarding:
         self._flush_soon()
 
     def disinherit(self) -> None:
-        self._inherited_links = {}
-        self._hosts.disinherit()
-        self._flush_soon()
+        if self._hosts.disinherit():
+            self._flush_soon()
 
     def demand(self, dpid: int, mac: str) -> None:
         """This switch needs the host's rules, budget or not."""
@@ -96,8 +95,10 @@ class Forwarding:
     def retire(self, end: End, kind: PortKind) -> bool:
         """For a port that has ceased to be of this kind. Says whether all rules that take it so have gone."""
         if self._inherited_links.get(end) is kind:
-            self.disinherit()
-            return False
+            self.disinherit()  # Those routes stay whatever becomes of their port.
+            if self._due or not self._reconciler.synced(end[0]):
+                return False
+            del self._inherited_links[end]
         port, switch = self._network.ports.get(end), self._network.switches.get(end[0])
         if port and port.kind is kind:
             return False

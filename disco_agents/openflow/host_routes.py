@@ -102,11 +102,13 @@ class HostRoutes:
             self.host_changed(mac, dpid)
         return list(self._inherited[dpid])
 
-    def disinherit(self) -> None:
+    def disinherit(self) -> bool:
+        """Says whether anything was left."""
         inherited, self._inherited = self._inherited, {}
         for dpid, macs in inherited.items():
             for mac in macs:
                 self.host_changed(mac, dpid)
+        return bool(inherited)
 
     def demand(self, dpid: int, mac: str) -> bool:
         """Says whether that is news."""

@@ -196,7 +196,7 @@ def reflection(port: PortId, label: int) -> Rule:
 
 
 def hallmark(number: int, kind: PortKind, label: int) -> RuleKey:
-    """A rule that only an interior port, or only a peering one, has. It outlasts the routes by that port."""
+    """A rule that only an interior port, or only a peering one, has. It outlasts our routes by that port."""
     return (_arrival(number, label) if kind is PortKind.INTERIOR else _marked(number)).key
 
 

@@ -70,8 +70,11 @@ class Recovery:
             return False
         for (dpid, number), port in self._network.ports.items():
             legacy = self.inherited.get(dpid)
-            unvouched = port.kind is not PortKind.EDGE and not port.peers
-            if legacy and unvouched and (port.kind is PortKind.NEW or number in legacy.links):
+            if not legacy or port.peers or port.kind is PortKind.EDGE:
+                continue
+            # A border that has become interior stays blocked until we have written.
+            converting = port.kind is PortKind.BLOCKED and legacy.links.get(number) is PortKind.PEERING
+            if port.kind is PortKind.NEW or (number in legacy.links and not converting):
                 return False
         return True
 

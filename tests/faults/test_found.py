@@ -164,7 +164,21 @@ async def test_no_cable_carries_labels_one_way_and_marks_the_other_during_an_ado
 
 
 @simulated
-async def test_inherited_routes_do_not_outlast_the_adoption_of_the_area_that_they_led_to():
+async def test_two_areas_that_are_merged_by_a_restart_are_soon_one():
+    async with Simulation(network({"a": "A", "b": "B"}, "AB AB2")) as sim:
+        await assert_one_network(sim)
+        WriteWatch(sim)
+        await sim.stop()
+        sim.switches["B"].area = "a"
+        await sim.start_node("a")
+        await until(lambda: meanings_of_tags(sim.cables[0].a) == {"label"}, PATIENCE / 2)
+        await sim.converge()
+        await assert_one_network(sim)
+
+
+@pytest.mark.parametrize("unplugged", [False, True])
+@simulated
+async def test_inherited_routes_do_not_outlast_the_adoption_of_the_area_that_they_led_to(unplugged):
     topology = network({"a": "A", "b": "DE"}, "AD AD2 DE", hosts="AE")
     async with Simulation(shaped(topology, b={"adopters": ("a",)})) as sim:
         await assert_one_network(sim)
@@ -174,6 +188,10 @@ async def test_inherited_routes_do_not_outlast_the_adoption_of_the_area_that_the
         await asyncio.sleep(3)
         WriteWatch(sim)
         await sim.kill_node("b")
+        if unplugged:
+            sim.cut("A", "D")
         await until(lambda: masters(sim, "DE") == {"a-1"}, 4)
+        await sim.converge()
+        sim.repair("A", "D")
         await sim.converge()
         assert [link.kind for link in sim.nodes["a"].report.links()] == ["interior"] * 3
