@@ -20,9 +20,7 @@ test: lab-packages $(VENV)/.tools
 	$(if $(ARGS),$(BIN)/pytest $(ARGS),scripts/run-tests $(BIN)/pytest)
 
 bench: lab-packages $(VENV)/.tools
-	@failed=; for name in $(BENCH); do \
-		echo; echo "== $$name"; $(BIN)/python -u -m benchmarks.$$name $(ARGS) || failed="$$failed $$name"; \
-	done; test -z "$$failed" || { echo "Failed:$$failed"; exit 1; }
+	@$(BIN)/python -m benchmarks $(BENCH) -- $(ARGS)
 
 faults: $(VENV)/.product
 	$(BIN)/disco sim faults --seed 1000 --count 2000 $(ARGS)
