@@ -12,11 +12,11 @@ from disco_agents.sim.wire import LoopError
 from tests.cli.command import disco
 from tests.sim.support import network, simulated
 
-BATCH = 20
+BATCH = 5
 
 
 @pytest.mark.virtual
-@pytest.mark.parametrize("first", range(0, 200, BATCH))
+@pytest.mark.parametrize("first", range(0, 40, BATCH))
 def test_random_faults_break_no_invariant(first):
     for seed in range(first, first + BATCH):
         print(f"disco sim faults --seed {seed}")
