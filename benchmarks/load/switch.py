@@ -255,7 +255,7 @@ class Channel(asyncio.Protocol):
     def _take_role(self, xid: int, role: int, generation: int) -> None:
         switch = self._switch
         if role in (ofp.OFPCR_ROLE_MASTER, ofp.OFPCR_ROLE_SLAVE):
-            if generation < switch.generation:
+            if switch.generation != -1 and (generation - switch.generation) % 2**64 >= 2**63:
                 self._refuse(xid, ofp.OFPET_ROLE_REQUEST_FAILED, ofp.OFPRRFC_STALE)
                 return
             switch.generation = generation

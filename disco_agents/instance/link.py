@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from disco_agents.messenger.mlldp import PROBE_TYPE
 from disco_agents.openflow.datapath import SwitchError
 from disco_agents.openflow.probes import PORT_PREFIX, PULSE_ADDRESS
-from disco_agents.openflow.roles import NO_GENERATION, Role, SharedDatapath
+from disco_agents.openflow.roles import NO_GENERATION, Role, SharedDatapath, distance, wrapped
 from disco_agents.schemas.instances import Pulse
 
 log = logging.getLogger(__name__)
@@ -26,8 +26,7 @@ _ADOPTED = 0xAD
 
 def generation_after(highest: int, signature: int) -> int:
     """A term above a signature. A switch accepts an equal id, so two claimants must never choose one."""
-    following = ((highest >> 32) + 1) << 32 | signature
-    return (following + 2**63) % 2**64 - 2**63
+    return wrapped(((highest >> 32) + 1) << 32 | signature)
 
 
 def adopter_signature(area: str) -> int:
@@ -67,7 +66,10 @@ class Link:
         return self.generation >> 24 & 0xFF == _ADOPTED
 
     def adopted_by(self, area: str) -> bool:
-        return self.generation & 0xFFFFFFFF == adopter_signature(area)
+        return self.signed(adopter_signature(area))
+
+    def signed(self, signature: int) -> bool:
+        return self.generation & 0xFFFFFFFF == signature
 
     def run(self, job: Callable[["Link"], Coroutine[None, None, None]] | None) -> None:
         """One job at a time: this one ends the last."""
@@ -86,14 +88,25 @@ class Link:
             self._go_unfenced()
 
     async def take(self, role: Role, generation: int) -> bool:
-        """False if someone has come with a higher generation."""
+        """False if someone has come with a newer generation."""
         if self.roles and not await self._ask(role, generation):
             await self.read()
-            if self.generation > generation:
+            if distance(generation, self.generation) < 0:
                 return False
             self._go_unfenced()
         self.role = role
         return True
+
+    async def lead(self, generation: int) -> bool:
+        """Takes the master's role, in two steps if the switch's id is half of the range or more behind.
+
+        The id in between is older than `generation`, so a switch that a successor has claimed refuses both.
+        """
+        if distance(generation, self.generation) < 0:
+            halfway = wrapped(self.generation + (generation - self.generation) % 2**64 // 2)
+            if not await self.take(Role.MASTER, halfway):
+                return False
+        return await self.take(Role.MASTER, generation)
 
     async def submit(self) -> None:
         await self.read()

@@ -15,7 +15,7 @@ from disco_agents.instance.link import (
 )
 from disco_agents.instance.vigil import PATIENCE
 from disco_agents.node import Node
-from disco_agents.openflow.roles import Role
+from disco_agents.openflow.roles import NO_GENERATION, Role, distance
 from disco_agents.openflow.switches import Switches
 from disco_agents.schemas.instances import Pulse
 
@@ -93,7 +93,7 @@ class Reign:
             link.datapath.repeat_frame(None)
 
     def yields_to(self, generation: int, switches: int) -> bool:
-        return (switches > 0, generation) > (self.switches > 0, self.generation)
+        return (switches > 0, distance(generation, self.generation)) > (self.switches > 0, 0)
 
     def welcome(self, link: Link) -> None:
         link.run(self._adopt if link.foreign else self._claim)
@@ -132,6 +132,18 @@ class Reign:
             self._pulses[link] = pulse, QUICK_PULSE if quick else SLOW_PULSE if slow else rare
             if self._pulses[link] != before.get(link):
                 link.send_pulses(*self._pulses[link])
+        self._level_generations()
+
+    def _level_generations(self) -> None:
+        """Only ids that are close together have an order, so all switches follow when ours is raised."""
+        for link in self._own():
+            if link.held and link.roles and link.generation != self.generation and not link.busy:
+                link.run(self._find_out)
+
+    def _outranked(self, link: Link) -> bool:
+        """The switch has a newer generation id than ours, from another controller."""
+        unclaimed = link.generation == NO_GENERATION or link.signed(self._life)
+        return link.roles and not unclaimed and distance(self.generation, link.generation) < 0
 
     def _review_soon(self) -> None:
         def review() -> None:
@@ -148,7 +160,7 @@ class Reign:
         await link.read()
         while True:
             handed_back = link.adopted
-            doubtful = not self._listened or (link.generation > self.generation and not handed_back)
+            doubtful = not self._listened or (self._outranked(link) and not handed_back)
             # If the master that the switch had is alive, its pulse ends this reign meanwhile.
             for _ in range(round(PATIENCE / SLOW_PULSE) if doubtful and link.roles else 0):
                 await asyncio.sleep(SLOW_PULSE)
@@ -156,9 +168,9 @@ class Reign:
             self._listened = True
             if handed_back or (link.pulse and link.pulse.adoptable):
                 self.will.inherit()
-            if link.roles and link.generation > self.generation:
+            if self._outranked(link):
                 self.generation = generation_after(link.generation, self._life)
-            if await link.take(Role.MASTER, self.generation):
+            if await link.lead(self.generation):
                 break
         await self._hand_over(link, foreign_rules=handed_back)
 
@@ -194,10 +206,10 @@ class Reign:
             await self._adopt(link)
             return
         await link.read()
-        if link.generation > self.generation:
+        if self._outranked(link):
             self.end(f"switch {link.datapath.id} has another master")
-        # Nobody newer has claimed it, so it may just be connected to us twice.
-        elif not await link.take(Role.MASTER, self.generation):
+        # Nobody newer has claimed it, so it has an earlier id of ours, or is connected to us twice.
+        elif not await link.lead(self.generation):
             self.end(f"switch {link.datapath.id} refuses its generation")
         elif not link.held:
             await self._hand_over(link, foreign_rules=False)

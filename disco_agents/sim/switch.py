@@ -18,7 +18,7 @@ from disco_agents.openflow.datapath import (
     SwitchListener,
 )
 from disco_agents.openflow.model import NO_COOKIE, TABLES, FlowTables, Outcome, objection
-from disco_agents.openflow.roles import NO_GENERATION, Role
+from disco_agents.openflow.roles import NO_GENERATION, Role, distance
 from disco_agents.openflow.rules import CONTROLLER, COOKIE_MARK, COOKIE_MASK, Action, Meter, Rule, RuleKey
 from disco_agents.sim.clock import Process
 from disco_agents.sim.wire import Device, Port, Scheduler, Trail
@@ -42,7 +42,8 @@ class Switch(Device):
         self.control_delay = 0.0005
         """Seconds each way between switch and controller, for connections made from now on."""
         self.connections: list[Connection] = []
-        self.generation = NO_GENERATION
+        self.generation: int | None = None
+        """The id of the last claim to a role."""
         self.role_delay = 0.0
         """Further seconds that the reply to a role request takes."""
         self.redials = True
@@ -82,14 +83,14 @@ class Switch(Device):
 
     def set_role(self, connection: "Connection", role: Role, generation: int) -> int | None:
         if role in (Role.MASTER, Role.SLAVE):
-            if generation < self.generation:
+            if self.generation is not None and distance(generation, self.generation) < 0:
                 return None
             self.generation = generation
         if role is Role.MASTER and (master := self.master):
             master.role = Role.SLAVE
         if role is not Role.UNCHANGED:
             connection.role = role
-        return self.generation
+        return NO_GENERATION if self.generation is None else self.generation
 
     def set_power(self, on: bool) -> None:
         """Without power it forgets its rules, and its cables have no carrier."""
