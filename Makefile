@@ -6,10 +6,12 @@ BIN := $(VENV)/bin
 BENCH ?= flows paths testbed messenger control_bytes stack abuse start failover takeover cover \
 	reservations engineering show soak
 
+INSTALL := $(if $(shell command -v uv),uv pip install --python $(BIN)/python,$(BIN)/pip install --disable-pip-version-check) --quiet
+
 # Labs start many Python processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bench faults lint schemas lab-packages
+.PHONY: demo test quick test-examples bench faults lint schemas lab-packages
 .NOTPARALLEL:
 
 demo: lab-packages $(VENV)/.product
@@ -19,11 +21,17 @@ test: lab-packages $(VENV)/.tools
 	@scripts/install-packages test
 	$(if $(ARGS),$(BIN)/pytest $(ARGS),scripts/run-tests $(BIN)/pytest)
 
+quick: lint
+	$(BIN)/pytest -m virtual --numprocesses auto --dist worksteal $(ARGS)
+
+test-examples: lab-packages $(VENV)/.tools
+	$(BIN)/pytest tests/lab/play_examples.py $(ARGS)
+
 bench: lab-packages $(VENV)/.tools
 	@$(BIN)/python -m benchmarks $(BENCH) -- $(ARGS)
 
 faults: $(VENV)/.product
-	$(BIN)/disco sim faults --seed 1000 --count 2000 $(ARGS)
+	$(BIN)/disco sim faults --seed 40 --count 2960 $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -43,10 +51,10 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.product: setup.cfg | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(INSTALL) --editable .
 	@touch $@
 
 $(VENV)/.tools: setup.cfg | $(BIN)/pip
 	@PYTHON=$(PYTHON) scripts/install-packages compiler
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	@touch $@ $(VENV)/.product
