@@ -50,6 +50,7 @@ class Launcher:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self._outcome.put(None))
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_hung_up", True))
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGHUP})  # `__main__` has held it back until now.
         _allow_descriptors()
         _spawn(self._start_or_fail)
         failure = self._wait()
