@@ -33,7 +33,7 @@ class Tracer(Agent):
             way = Leg(lost=Loss(area=None, switch=None, reason=reason))
         return Trace(src=src, dst=dst, delivered=way.lost is None, hops=way.hops, lost=way.lost)
 
-    @on_request(_REQUEST)
+    @on_request(_REQUEST, read_only=True)
     async def answer(self, arrival: Arrival) -> Leg:
         if self.config.forwarding == "host":
             return cross_stub(self.network, arrival)

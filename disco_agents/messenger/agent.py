@@ -115,6 +115,7 @@ class Trigger:
     period: float = 0.0
     method: str = ""
     records: Replicated[Any] | None = None
+    read_only: bool = False
 
 
 def members_of(agent: type[Agent]) -> dict[str, Any]:
@@ -140,11 +141,14 @@ def on_message(pattern: str) -> Callable[[F], F]:
     return _mark(Trigger("message", pattern))
 
 
-def on_request(name: str) -> Callable[[F], F]:
-    """For `(self, body: Model) -> Reply`, optionally with `message: Message`. Raise Refused to decline."""
+def on_request(name: str, *, read_only: bool = False) -> Callable[[F], F]:
+    """For `(self, body: Model) -> Reply`, optionally with `message: Message`. Raise Refused to decline.
+
+    A `read_only` handler changes nothing. It gives way to the node's own work, and may run twice.
+    """
     if not isinstance(name, str):
         raise TypeError('on_request needs a name, as in @on_request("lookup")')
-    return _mark(Trigger("request", name))
+    return _mark(Trigger("request", name, read_only=read_only))
 
 
 def on_event(method: F) -> F:
