@@ -132,6 +132,10 @@ class Switch(Device):
         ours = (rule for rule in self.tables if rule.cookie & COOKIE_MASK == COOKIE_MARK)
         return [InstalledRule(rule, *self._counters.get(rule.key, ())) for rule in ours]
 
+    def read_matched(self) -> tuple[int, int]:
+        first = [entry for entry in self.read_rules() if entry.rule.table == 0]
+        return sum(entry.packets for entry in first), sum(entry.bytes for entry in first)
+
     def read_counters(self) -> dict[int, PortCounters]:
         return {
             number: PortCounters(port.rx_packets, port.tx_packets, port.rx_bytes, port.tx_bytes, 0, 0, 0)
@@ -257,6 +261,9 @@ class Connection:
 
     async def read_counters(self) -> dict[int, PortCounters]:
         return await self._ask(self._switch.read_counters)
+
+    async def read_matched(self) -> tuple[int, int]:
+        return await self._ask(self._switch.read_matched)
 
     async def read_meter_drops(self) -> dict[int, int]:
         return await self._ask(lambda: dict(self._switch.meter_drops))
