@@ -6,7 +6,7 @@ from functools import partial
 
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortId, PortKind
-from disco_agents.routing.admission import Ledger, harm
+from disco_agents.routing.admission import FlowId, Ledger, harm
 from disco_agents.routing.admission_paths import UNLIMITED, UNMEASURED, Figures, Way, best_ways
 from disco_agents.routing.interior import End
 from disco_agents.routing.metric import AVOID, border_weight
@@ -62,14 +62,13 @@ class Links:
         if entrance is None or not self._may_cross(entrance, destination):
             return
         start = Figures(cost=self._half_weight(entrance))
-        inside = best_ways(network.paths.interior, entry[0], goal, partial(self._link, flow, goal))
+        link = partial(self._link, flow, goal, entry[0] if self._is_at(source, entrance) else None)
+        inside = best_ways(network.paths.interior, entry[0], goal, link)
         for end, port in network.ports.items():
             leads_on = port.is_border and port.peers and not (port.border and port.border == entrance.border)
             if end[0] not in inside or end == entry or not (leads_on or self._is_at(destination, port)):
                 continue
-            if self._may_cross(port, source) and (
-                last := self._link(flow, goal, end, self._half_weight(port))
-            ):
+            if self._may_cross(port, source) and (last := link(end, self._half_weight(port))):
                 figures, hops = inside[end[0]]
                 yield port, (start.then(figures).then(last), (*hops, end))
 
@@ -110,12 +109,16 @@ class Links:
                 return f"the bridged segment at {port.id} is now crossed at another port"
         return None
 
-    def _link(self, flow: Flow, goal: Goal, end: End, weight: int) -> Figures | None:
+    def _link(self, flow: Flow, goal: Goal, first: int | None, end: End, weight: int) -> Figures | None:
+        """`first` is the switch that polices the flow, if that is in this area."""
         port, own = self._network.ports[end], (flow.service, flow.reverse)
         if not self._network.switches[end[0]].connected:
             return None
         if flow.avoid_links and any(str(each) in flow.avoid_links for each in (port.id, *port.peers)):
             return None
+        if self._lacks_meters(end, own, end[0] == first):
+            name = f"switch {self._network.area}/{end[0]}, which has no meter left,"
+            return Figures(0, weight, self._latency(end), 0, name) if goal == "wide" else None
         limit = self.limit(end)
         available = max(limit - self.ledger.booked(end, flow.priority, own), 0)
         if available < flow.bandwidth and goal != "wide":
@@ -126,6 +129,18 @@ class Links:
         )
         name = self.name(end) + ("" if limit else ", whose capacity is unknown (set it under `ports:`),")
         return Figures(harm(victims.values(), limit), weight, self._latency(end), available, name)
+
+    def _lacks_meters(self, end: End, flow: FlowId, policing: bool) -> bool:
+        """A switch needs one for each flow that it polices, each port with reservations, and flooding."""
+        network, dpid = self._network, end[0]
+        if (most := network.switches[dpid].reservation_meters) is None:
+            return False
+        booked = {each for each in network.lanes.reserved if each[0] == dpid}
+        if self.ledger.legs(end, flow):
+            return False
+        policing = policing and not any(self.ledger.legs(each, flow) for each in booked)
+        limited = sum(bool(port and port.capacity) for port in map(network.ports.get, {end, *booked}))
+        return network.lanes.policed[dpid] + policing + limited + bool(limited) > most
 
     def _latency(self, end: End) -> float:
         if not self._network.ports[end].peers:

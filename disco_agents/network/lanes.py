@@ -3,6 +3,7 @@
 import asyncio
 import math
 import random
+from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
@@ -45,6 +46,8 @@ class Lanes:
         """Includes the closed lanes that linger, without their selectors."""
         self.reserved: dict[End, int] = {}
         """bit/s out of each port that other traffic must leave free."""
+        self.policed: Counter[int] = Counter()
+        """How many lanes have a rate, by their first switch."""
         self._changed_labels: dict[int, None] = {}
         self._changed_switches: dict[int, None] = {}
         self._last_label = 0
@@ -96,6 +99,9 @@ class Lanes:
     def _set(self, label: int, lane: Lane | None) -> None:
         if lane == self.by_label.get(label):
             return
+        for each, change in ((self.by_label.get(label), -1), (lane, 1)):
+            if each and each.rate and each.selectors:
+                self.policed[each.hops[0][0]] += change
         if lane:
             self.by_label[label] = lane
         else:

@@ -1,6 +1,6 @@
 """The switches and ports of this area."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -88,3 +88,13 @@ class Switch:
     outdated: bool = False
     """Links changed while it was disconnected, so its rules may disagree with its neighbours'."""
     meters: bool = True
+    meter_ids: tuple[int, ...] | None = field(default=None, repr=False)
+    """Those that we may use, if it has few. Half are for packet-ins, and half for reservations."""
+
+    @property
+    def packet_in_meters(self) -> int | None:
+        return None if self.meter_ids is None else len(self.meter_ids) // 2
+
+    @property
+    def reservation_meters(self) -> int | None:
+        return None if self.meter_ids is None else (len(self.meter_ids) + 1) // 2

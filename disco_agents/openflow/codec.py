@@ -12,10 +12,8 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 
 from disco_agents.openflow.codec_parts import (
     GROUP_IDS,
-    METER_IDS,
     TYPE_AND_LENGTH,
     UNREADABLE,
-    meter_id,
     pack_actions,
     pack_buckets,
     pack_group_action,
@@ -115,7 +113,7 @@ def delete_group(number: int) -> bytes:
 def set_meter(meter: Meter, exists: bool) -> bytes:
     flags = ofp.OFPMF_PKTPS | ofp.OFPMF_STATS if meter.packets else ofp.OFPMF_KBPS
     flags |= ofp.OFPMF_BURST if meter.burst else 0
-    head = struct.pack("!HHI", ofp.OFPMC_MODIFY if exists else ofp.OFPMC_ADD, flags, meter_id(meter))
+    head = struct.pack("!HHI", ofp.OFPMC_MODIFY if exists else ofp.OFPMC_ADD, flags, meter.id)
     rate, burst = meter.rate // meter.unit, meter.burst // meter.unit
     band = _DROP_BAND.pack(ofp.OFPMBT_DROP, _DROP_BAND.size, rate, burst)
     return message(ofp.OFPT_METER_MOD, head + band)
@@ -157,7 +155,8 @@ COUNTERS_REQUEST = _multipart(ofp.OFPMP_PORT_STATS, struct.pack("!I4x", ofp.OFPP
 DESCRIPTION_REQUEST = _multipart(ofp.OFPMP_DESC)
 GROUPS_REQUEST = _multipart(ofp.OFPMP_GROUP_DESC)
 METERS_REQUEST = _multipart(ofp.OFPMP_METER_CONFIG, struct.pack("!I4x", ofp.OFPM_ALL))
-METER_DROPS_REQUEST = _multipart(ofp.OFPMP_METER, struct.pack("!I4x", ofp.OFPM_ALL))
+METER_STATISTICS_REQUEST = _multipart(ofp.OFPMP_METER, struct.pack("!I4x", ofp.OFPM_ALL))
+TABLE_FEATURES_REQUEST = _multipart(ofp.OFPMP_TABLE_FEATURES)
 GROUP_FEATURES_REQUEST = _multipart(ofp.OFPMP_GROUP_FEATURES)
 METER_FEATURES_REQUEST = _multipart(ofp.OFPMP_METER_FEATURES)
 FEATURES_REQUEST = message(ofp.OFPT_FEATURES_REQUEST)
@@ -208,10 +207,10 @@ def read_groups(part: bytes) -> Iterator[tuple[int, Failover | None]]:
 
 
 def read_meters(part: bytes) -> Iterator[tuple[int, Meter | None]]:
-    """Those in our range, with None for one that a Meter cannot say."""
+    """Other applications' too, with None for one that a Meter cannot say."""
     for entry in records(part, 8):
         flags, number = struct.unpack_from("!2xHI", entry)
-        if number not in METER_IDS:
+        if number >= GROUP_IDS.start:
             continue
         meter = None
         if len(entry) == 8 + _DROP_BAND.size:
@@ -220,31 +219,27 @@ def read_meters(part: bytes) -> Iterator[tuple[int, Meter | None]]:
                 burst = burst if flags & ofp.OFPMF_BURST else 0
                 packets = bool(flags & ofp.OFPMF_PKTPS)
                 unit = 1 if packets else 1000
-                meter = Meter(METER_IDS.index(number), rate * unit, burst * unit, packets)
+                meter = Meter(number, rate * unit, burst * unit, packets)
         yield number, meter
 
 
-def read_meter_drops(part: bytes) -> Iterator[tuple[int, int]]:
-    """For each meter of ours, by its `Meter.id`: the frames that its band has dropped."""
+def _meter_statistics(part: bytes) -> Iterator[tuple[int, int, int]]:
     offset = 0
     while offset < len(part):
-        number, length = struct.unpack_from("!IH", part, offset)
+        number, length, rules = struct.unpack_from("!IH6xI", part, offset)
         if not _METER_STATS_SIZE <= length <= len(part) - offset:
             raise ValueError("an entry has a wrong length")
-        dropped = int.from_bytes(part[offset + _METER_STATS_SIZE : offset + length][:8])
-        if number in METER_IDS and dropped != _UNSUPPORTED_COUNTER:
-            yield METER_IDS.index(number), dropped
+        yield number, rules, int.from_bytes(part[offset + _METER_STATS_SIZE : offset + length][:8])
         offset += length
 
 
-def offers_failover(group_features: bytes) -> bool:
-    return bool(int.from_bytes(group_features[:4]) >> ofp.OFPGT_FF & 1)
+def read_meter_drops(part: bytes) -> Iterator[tuple[int, int]]:
+    """For each meter, the frames that its band has dropped."""
+    return ((number, drops) for number, _, drops in _meter_statistics(part) if drops != _UNSUPPORTED_COUNTER)
 
 
-def offers_meters(meter_features: bytes) -> bool:
-    count, bands, flags = (int.from_bytes(meter_features[at : at + 4]) for at in (0, 4, 8))
-    needed = ofp.OFPMF_KBPS | ofp.OFPMF_PKTPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
-    return bool(count and bands >> ofp.OFPMBT_DROP & 1 and flags & needed == needed)
+def read_meters_in_use(part: bytes) -> frozenset[int]:
+    return frozenset(number for number, rules, _ in _meter_statistics(part) if 0 < rules < 2**32 - 1)
 
 
 def _text(raw: bytes) -> str:

@@ -8,7 +8,6 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 
 from disco_agents.openflow.caches import burst_cache
 from disco_agents.openflow.rules import (
-    MAX_METER,
     Action,
     Bucket,
     Failover,
@@ -24,17 +23,16 @@ T = TypeVar("T")
 UNREADABLE = SetField("unreadable", 0)
 """Stands for whatever an installed rule does that a Rule cannot say, so that it equals no desired rule."""
 GROUP_IDS = range(0xD15C_0000, 0xD15D_0000)
-METER_IDS = range(0xC000, 0xC000 + MAX_METER + 1)
-"""Groups and meters have no cookie, so these ranges mark ours. They are on switches, and never change."""
+"""Groups have no cookie, so this range marks ours. It is on switches, and never changes."""
 
 _RAW_FIELD = "oxm_"
 """Any other match field is named after its whole header, in hexadecimal, so that it can be sent back."""
-_FIELDS: dict[str, tuple[int, int]] = {
+FIELDS: dict[str, tuple[int, int]] = {
     field.name: (field.oxm_type, field.type.size)
     for field in ofp.oxm_types
     if field.oxm_type >> 7 == ofp.OFPXMC_OPENFLOW_BASIC
 }
-_FIELD_NAMES = {spec: name for name, spec in _FIELDS.items()}
+_FIELD_NAMES = {spec: name for name, spec in FIELDS.items()}
 _VLAN_TYPE = 0x8100
 TYPE_AND_LENGTH = struct.Struct("!HH")
 _METADATA = struct.Struct("!4xQQ")
@@ -86,9 +84,9 @@ def _pack_field(name: str, value: int | tuple[int, int]) -> bytes:
     if name.startswith(_RAW_FIELD) and isinstance(value, int):
         header = bytes.fromhex(name.removeprefix(_RAW_FIELD))
         return header + value.to_bytes(header[3])
-    if name not in _FIELDS:
+    if name not in FIELDS:
         raise ValueError(f"OpenFlow 1.3 has no field {name}")
-    number, size = _FIELDS[name]
+    number, size = FIELDS[name]
     if isinstance(value, int):
         return (number << 9 | size).to_bytes(4) + value.to_bytes(size)
     return (number << 9 | 0x100 | 2 * size).to_bytes(4) + value[0].to_bytes(size) + value[1].to_bytes(size)
@@ -185,7 +183,7 @@ def _unpack_action(kind: int, body: bytes) -> Action:
 def pack_instructions(
     meter: Meter | None, actions: bytes, metadata: tuple[int, int] | None, goto: int | None
 ) -> bytes:
-    packed = b"" if meter is None else _item(ofp.OFPIT_METER, meter_id(meter).to_bytes(4))
+    packed = b"" if meter is None else _item(ofp.OFPIT_METER, meter.id.to_bytes(4))
     if actions:
         packed += _APPLY.pack(ofp.OFPIT_APPLY_ACTIONS, _APPLY.size + len(actions)) + actions
     if metadata is not None:
@@ -202,12 +200,6 @@ def pack_buckets(group: Failover) -> bytes:
         actions = pack_actions(bucket.actions)
         packed += _BUCKET.pack(_BUCKET.size + len(actions), 0, bucket.watch, ofp.OFPG_ANY) + actions
     return packed
-
-
-def meter_id(meter: Meter) -> int:
-    if not 0 <= meter.id <= MAX_METER:
-        raise ValueError(f"a meter's id must be from 0 to {MAX_METER}")
-    return METER_IDS[meter.id]
 
 
 class _Instructions(NamedTuple):
@@ -233,7 +225,7 @@ def unpack_instructions(data: bytes) -> _Instructions:
             metadata = _METADATA.unpack(body)
         elif kind == ofp.OFPIT_GOTO_TABLE:
             goto = body[0]
-        elif kind == ofp.OFPIT_METER and (number := int.from_bytes(body)) in METER_IDS:
+        elif kind == ofp.OFPIT_METER and 0 < (number := int.from_bytes(body)) < GROUP_IDS.start:
             meter = number
         else:
             actions.append(UNREADABLE)

@@ -12,7 +12,7 @@ from typing import Self
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
-from disco_agents.openflow import codec
+from disco_agents.openflow import codec, codec_features
 from disco_agents.openflow.datapath import (
     InstalledRule,
     PortCounters,
@@ -21,6 +21,7 @@ from disco_agents.openflow.datapath import (
     SwitchError,
     SwitchFeatures,
     SwitchListener,
+    TableFeatures,
 )
 from disco_agents.openflow.inbox import Inbox
 from disco_agents.openflow.outbox import Outbox
@@ -28,7 +29,7 @@ from disco_agents.openflow.port_table import PortReport, PortTable
 from disco_agents.openflow.probes import PULSE_ADDRESS
 from disco_agents.openflow.programmer import Programmer
 from disco_agents.openflow.roles import Role
-from disco_agents.openflow.rules import CONTROLLER, Action, Output, Rule, RuleKey
+from disco_agents.openflow.rules import CONTROLLER, METER_IDS, Action, Output, Rule, RuleKey
 
 log = logging.getLogger(__name__)
 
@@ -98,6 +99,7 @@ class Connection:
         self._deleted: dict[RuleKey, int] = {}
         """When we deleted each rule whose removal the switch has yet to announce."""
         self._port_news: list[PortReport] = []
+        self._tables: dict[int, TableFeatures] | None = None
 
     def start(self, listener: SwitchListener, counters: Counter[str]) -> None:
         if not self.closed:
@@ -161,7 +163,7 @@ class Connection:
             return dict(codec.read_counters(b"".join(parts)))
 
     async def read_meter_drops(self) -> dict[int, int]:
-        parts = await self.ask(codec.METER_DROPS_REQUEST, optional=True)
+        parts = await self.ask(codec.METER_STATISTICS_REQUEST, optional=True)
         with self._parsing():
             return dict(codec.read_meter_drops(b"".join(parts)))
 
@@ -172,13 +174,31 @@ class Connection:
         )
         groups = await self.ask(codec.GROUP_FEATURES_REQUEST, optional=True)
         meters = await self.ask(codec.METER_FEATURES_REQUEST, optional=True)
+        failover, groups_lack = codec_features.read_groups(b"".join(groups))
+        max_meter, meters_lack = codec_features.read_meters(b"".join(meters))
+        shares_ids = 0 < max_meter < METER_IDS[-1]
+        usage = await self.ask(codec.METER_STATISTICS_REQUEST, optional=True) if shares_ids else []
         with self._parsing():
             return SwitchFeatures(
                 codec.read_table_count(features[0]),
                 codec.read_description(description[0]),
-                codec.offers_failover(b"".join(groups)),
-                codec.offers_meters(b"".join(meters)),
+                failover,
+                bool(max_meter and not meters_lack),
+                max_meter,
+                codec.read_meters_in_use(b"".join(usage)),
+                groups_lack,
+                meters_lack,
             )
+
+    async def read_table_features(self, count: int) -> dict[int, TableFeatures]:
+        # Once for each connection: Open vSwitch's answer has over a megabyte.
+        if self._tables is None:
+            parts = await self.ask(codec.TABLE_FEATURES_REQUEST, optional=True)
+            try:
+                self._tables = dict(codec_features.read_tables(b"".join(parts), count))
+            except codec.MALFORMED:  # Forwarding does not depend on it, so it costs no connection.
+                self._tables = {}
+        return self._tables
 
     async def round_trip(self) -> float:
         loop = asyncio.get_running_loop()

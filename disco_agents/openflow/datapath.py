@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from disco_agents.openflow.rules import Action, Rule
+from disco_agents.openflow.rules import METER_IDS, Action, Rule
 
 
 class SwitchError(Exception):
@@ -51,6 +51,21 @@ class SwitchFeatures:
     description: str
     failover: bool = True
     meters: bool = True
+    max_meter: int = METER_IDS[-1]
+    """The highest id, and so the most meters."""
+    meters_in_use: frozenset[int] = frozenset()
+    """By any application's rules. Read only if `max_meter` leaves us no ids of our own."""
+    groups_lack: tuple[str, ...] = ()
+    meters_lack: tuple[str, ...] = ()
+    """Why those that it has are of no use."""
+
+
+@dataclass(frozen=True, slots=True)
+class TableFeatures:
+    metadata: int
+    """The bits that can be matched and written."""
+    offers: Mapping[str, frozenset[str]]
+    """Names by kind: match, mask, instruction, action, set and goto. A kind left out is unknown."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +109,7 @@ class Datapath(Protocol):
     async def read_counters(self) -> dict[int, PortCounters]: ...
 
     async def read_meter_drops(self) -> dict[int, int]:
-        """How many frames each meter of ours has dropped, by its id."""
+        """How many frames each meter has dropped, by its id."""
 
     async def read_features(self) -> SwitchFeatures: ...
 

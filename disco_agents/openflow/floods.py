@@ -9,6 +9,7 @@ from disco_agents.network.model import Network
 from disco_agents.openflow import punts
 from disco_agents.openflow.datapath import Datapath, SwitchError
 from disco_agents.openflow.notices import Notices
+from disco_agents.openflow.rules import Rule
 
 log = logging.getLogger(__name__)
 
@@ -80,9 +81,11 @@ class Floods:
             for number, count in drops.items()
             if count and count != (old := before.get(number, 0))
         }
-        tally.dropping = False
+        dropping: dict[int, list[Rule]] = {}
         for rule in self._network.installed_rules(tally.datapath.id) if news else ():
-            if rule.meter and rule.meter.packets and (count := news.pop(rule.meter.id, 0)):
-                tally.dropping = True
-                self._network.counters["frames_metered"] += count
-                self._notices.note(punts.explain_drops(tally.datapath.id, rule))
+            if rule.meter and rule.meter.packets and rule.meter.id in news:
+                dropping.setdefault(rule.meter.id, []).append(rule)
+        tally.dropping = bool(dropping)
+        for number, rules in dropping.items():
+            self._network.counters["frames_metered"] += news[number]
+            self._notices.note(punts.explain_drops(tally.datapath.id, rules))

@@ -8,7 +8,7 @@ from disco_agents.openflow.failover import MOST_CROSSINGS, Choice, Leg, Way
 from disco_agents.openflow.lanes_rules import SMALLEST_BURST, Stop, lane_rules
 from disco_agents.openflow.pipeline import BLUE, PRIMARY, RED
 from disco_agents.openflow.reconciler import Reconciler
-from disco_agents.openflow.rules import Meter, Rule
+from disco_agents.openflow.rules import METER_IDS, Meter, Rule
 from disco_agents.openflow.sections import FLOODING, Sections
 from disco_agents.openflow.ways import Ways
 from disco_agents.schemas.lanes import Lane
@@ -28,7 +28,22 @@ class LaneCompiler:
         self._network, self._reconciler, self._way = network, reconciler, way
         self._compiled: dict[int, tuple[Lane, list[Stop], dict[int, list[Rule]]]] = {}
         self._leading_to: dict[str, dict[int, None]] = {}
-        network.lanes.refusal = reconciler.problem
+        self._sections: Mapping[int, Sections] = {}
+        network.lanes.refusal = self._refusal
+
+    def problems(self) -> Iterator[str]:
+        switches = self._network.switches
+        for dpid in sorted({dpid for dpid, _ in self._network.lanes.reserved} & self._sections.keys()):
+            if not switches[dpid].meters or self._sections[dpid].out_of_meters:
+                lack = "too few" if switches[dpid].meters else "no"
+                yield (
+                    f"Switch {dpid} has {lack} meters, so reservations through it are not enforced. "
+                    "Give it more, or route them around it with `--avoid-link`, or delete some."
+                )
+
+    def _refusal(self, dpid: int) -> str | None:
+        short = dpid in self._sections and self._sections[dpid].out_of_meters
+        return "has too few meters" if short else self._reconciler.problem(dpid)
 
     def installed(self, names: Sequence[str]) -> bool:
         lanes = (self._network.lanes.named.get(name) for name in names)
@@ -45,6 +60,7 @@ class LaneCompiler:
     ) -> list[Lane]:
         """`hosts` are those whose routes may have changed. Returns the lanes whose rules did."""
         labels, switches = self._network.lanes.take_changes()
+        self._sections = sections
         for dpid in sections if everything else switches:
             if dpid in sections:
                 sections[dpid].limit(self._limits(dpid))
@@ -170,7 +186,7 @@ class LaneCompiler:
 
 
 def _meter(number: int, rate: float) -> Meter:
-    return Meter(number, max(round(rate), 1), max(round(rate * _BURST_TIME), SMALLEST_BURST))
+    return Meter(METER_IDS[number], max(round(rate), 1), max(round(rate * _BURST_TIME), SMALLEST_BURST))
 
 
 def _destinations(lane: Lane) -> dict[str, None]:

@@ -23,6 +23,7 @@ from disco_agents.openflow.pipeline import (
 )
 from disco_agents.openflow.rules import (
     IN_PORT,
+    METER_IDS,
     VLAN_PRESENT,
     Action,
     Bucket,
@@ -43,7 +44,7 @@ _LABELLED_PRIORITY, _SELECTOR_PRIORITY = 35, 10
 _PROTOCOL_NUMBERS = {"tcp": (6, 6), "udp": (17, 17), "icmp": (1, frames.ICMPV6)}
 _IPV4 = 0x0800
 _BURST_TIME = 0.1
-SMALLEST_BURST = 48_000
+_SMALLEST_BURST = SMALLEST_BURST = 48_000
 
 
 class Stop(NamedTuple):
@@ -72,6 +73,11 @@ def lane_rules(lane: Lane, stop: Stop, metered: bool) -> Iterator[Rule]:
                 yield from _selecting(lane, selector, actions, metered)
             elif selector.port:
                 yield _labelled(lane, selector.port, selector.destination, actions)
+
+
+def policer(number: int, rate: float) -> Meter:
+    """`number` counts from the first of our ids."""
+    return Meter(METER_IDS[number], max(round(rate), 1), max(round(rate * _BURST_TIME), _SMALLEST_BURST))
 
 
 def _tag(label: int) -> tuple[int, int]:
@@ -123,7 +129,7 @@ def _selecting(lane: Lane, selector: Selector, actions: tuple[Action, ...], mete
     )
     priority = _SELECTOR_PRIORITY + sum(1 << bit for bit, trait in enumerate(traits) if trait)
     rate = lane.rate if metered else None
-    meter = Meter(lane.label, rate, max(round(rate * _BURST_TIME), SMALLEST_BURST)) if rate else None
+    meter = policer(lane.label, rate) if rate else None
     versions: list[dict[str, int]] = [{}]
     if selector.protocol:
         numbers = zip((_IPV4, frames.IPV6), _PROTOCOL_NUMBERS[selector.protocol], strict=True)

@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
 from disco_agents.openflow import codec
-from disco_agents.openflow.codec_parts import GROUP_IDS, METER_IDS, meter_id, pack_buckets
+from disco_agents.openflow.codec_parts import GROUP_IDS, pack_buckets
 from disco_agents.openflow.datapath import InstalledRule, Refusal
-from disco_agents.openflow.rules import Failover, Meter, Rule, RuleKey
+from disco_agents.openflow.rules import METER_IDS, Failover, Meter, Rule, RuleKey
 
 T = TypeVar("T")
 
@@ -54,6 +54,9 @@ class Programmer:
         self._groups: dict[int, Failover | None] = {}
         self._group_ids: dict[Failover, int] = {}
         self._meters: dict[int, Meter | None] = {}
+        """Other applications' too."""
+        self._our_meters: set[int] = set()
+        """Those that we made, or saw in our rules. Outside METER_IDS, no other is ever deleted."""
         self._uses: dict[RuleKey, list[int]] = {}
         self._users: Counter[int] = Counter()
         self._uses_known = False
@@ -79,6 +82,7 @@ class Programmer:
                         uses[entry.rule.key] = used
                 await asyncio.sleep(0)
         self._size = len(rules)
+        self._our_meters.update(number for used in uses.values() for number in used if number in meters)
         if writes == self._writes:  # Otherwise our own tally is the newer one.
             self._uses, self._uses_known = self._uses if uses == self._uses else uses, True
             self._users = Counter(number for used in uses.values() for number in used)
@@ -149,7 +153,8 @@ class Programmer:
         for held in made:
             self._doubtful.add(self._id_of(held))
             if isinstance(held, Meter):
-                self._meters[meter_id(held)] = held
+                self._meters[held.id] = held
+                self._our_meters.add(held.id)
         for held, _ in refused:
             if isinstance(held, Failover) and held in self._group_ids:
                 del self._groups[self._group_ids.pop(held)]
@@ -159,17 +164,17 @@ class Programmer:
         }
 
     def _is_new_meter(self, held: Failover | Meter) -> bool:
-        return isinstance(held, Meter) and METER_IDS.start + held.id not in self._meters
+        return isinstance(held, Meter) and held.id not in self._meters
 
     def _exists(self, held: Failover | Meter) -> bool:
         if isinstance(held, Failover):
             return held in self._group_ids
-        return self._meters.get(METER_IDS.start + held.id) == held
+        return self._meters.get(held.id) == held
 
     def _make(self, held: Failover | Meter) -> bytes:
         """A group takes its id at once, so that the next one in the same batch cannot."""
         if isinstance(held, Meter):
-            return codec.set_meter(held, exists=meter_id(held) in self._meters)
+            return codec.set_meter(held, exists=held.id in self._meters)
         if len(self._groups) >= len(GROUP_IDS):
             raise ValueError("all group ids are in use")
         position = zlib.crc32(pack_buckets(held))
@@ -179,7 +184,7 @@ class Programmer:
         return codec.add_group(number, held)
 
     def _id_of(self, held: Failover | Meter) -> int:
-        return meter_id(held) if isinstance(held, Meter) else self._group_ids[held]
+        return held.id if isinstance(held, Meter) else self._group_ids[held]
 
     def _note_uses(self, key: RuleKey, used: list[int]) -> None:
         for number in self._uses.pop(key, ()):
@@ -203,7 +208,8 @@ class Programmer:
                 if group is not None and self._group_ids.get(group) == number:
                     del self._group_ids[group]
                 changes.append(codec.delete_group(number))
-            elif number in self._meters:
+            elif number in self._meters and (number in METER_IDS or number in self._our_meters):
+                self._our_meters.discard(number)
                 del self._meters[number]
                 changes.append(codec.delete_meter(number))
         await self._send(changes, bytes)

@@ -11,14 +11,16 @@ from dataclasses import replace
 from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow.caches import burst_cache
 from disco_agents.openflow.pipeline import PROBING, UNMARKED, Table, push_tag
-from disco_agents.openflow.rules import CONTROLLER, Cause, Meter, Output, Rule, cookie, match
+from disco_agents.openflow.rules import CONTROLLER, METER_IDS, Cause, Meter, Output, Rule, cookie, match
 
 BURST_TIME = 3
 """At the usual rate, this lets a host ask for all of a /24 at once."""
 PROBE_RATE = 2000
 """Each of a segment's 13 ports hears all reflections of all echoes, of which each sends up to 10 a second."""
 _CABLE_FACTOR = 5  # A cable carries the first frames of many ports' hosts.
-_FIRST_METER, _SLOTS = 0x2000, 0x800
+_FIRST_METER, _SLOTS = METER_IDS[0x2000], 0x800
+_SHARED_METERS = range(_FIRST_METER - 3, _FIRST_METER)
+"""For the ports that get none of their own: one for hosts, one for cables and one for probes."""
 _CABLES = (PortKind.INTERIOR, PortKind.PEERING)
 _SEND = (Output(CONTROLLER),)
 _LAST = Rule(Table.PUNT, 0, (), cookie(Cause.PUNT), _SEND)
@@ -26,12 +28,30 @@ _LAST = Rule(Table.PUNT, 0, (), cookie(Cause.PUNT), _SEND)
 _COPY = Rule(Table.OBSERVE, 0, (), cookie(Cause.OBSERVE), _SEND + push_tag(UNMARKED), goto=Table.ROUTE)
 
 
-def punt_rules(ports: Sequence[Port], rate: int) -> Iterator[Rule]:
-    """`rate` is that of hosts' frames, a second; 0 for no meters at all."""
-    yield from (_LAST, _COPY)
+def punt_rules(ports: Sequence[Port], rate: int, most: int | None = None) -> list[Rule]:
+    """`rate` is that of hosts' frames, a second; 0 for no meters at all. They take at `most` so many."""
+    rules = [_LAST, _COPY]
     routes_hosts = any(port.needs_routes for port in ports)
     for port, slot in zip(ports, _slots(ports), strict=True):
-        yield from _port_rules(port.id.port, port.kind, slot, rate, routes_hosts)
+        rules += _port_rules(port.id.port, port.kind, slot, rate, routes_hosts)
+    return rules if most is None else _sharing(rules, rate, most)
+
+
+def _sharing(rules: list[Rule], rate: int, most: int) -> list[Rule]:
+    """Probes share first, then the highest ports. With too few meters even for that, hosts' come first."""
+    ranks = {rule.meter: (_takes_probes(rule), rule.meter.id) for rule in rules if rule.meter}
+    if len(ranks) <= most:
+        return rules
+    own = sorted(ranks, key=ranks.__getitem__)[: max(most - len(_SHARED_METERS), 0)]
+    meters: dict[Meter, Meter | None] = {meter: meter for meter in own}
+    for meter in ranks.keys() - own:
+        kind = 2 if ranks[meter][0] else int(meter.rate != rate)
+        meters[meter] = replace(meter, id=_SHARED_METERS[kind]) if kind < most else None
+    return [replace(rule, meter=meters[rule.meter]) if rule.meter else rule for rule in rules]
+
+
+def _takes_probes(rule: Rule) -> bool:
+    return ("metadata", (PROBING, PROBING)) in rule.match
 
 
 @burst_cache(_SLOTS)
@@ -58,11 +78,14 @@ def _port_rules(number: int, kind: PortKind, slot: int, rate: int, routes_hosts:
     return rules
 
 
-def explain_drops(dpid: int, rule: Rule) -> str:
-    """For a metered rule of this module."""
-    assert rule.meter
-    place = f"Switch {dpid} port {dict(rule.match).get('in_port')} has over {rule.meter.rate}"
-    if rule.meter.id % 2:
+def explain_drops(dpid: int, rules: Sequence[Rule]) -> str:
+    """For the rules of this module that have one meter."""
+    ports, meter = [*dict.fromkeys(str(dict(rule.match).get("in_port")) for rule in rules)], rules[0].meter
+    assert meter
+    place = f"Switch {dpid} port {ports[0]} has over {meter.rate}"
+    if len(ports) > 1:
+        place = f"Switch {dpid}'s meter for the ports {', '.join(ports)} has over {meter.rate}"
+    if _takes_probes(rules[0]):
         return f"{place} probes a second, and drops the excess. Look for a loop or a forger there."
     return (
         f"{place} frames a second for the controller, and drops the excess. "

@@ -71,14 +71,15 @@ class Failover:
 
 Action = Output | PushVlan | PopVlan | SetField | Failover
 
-MAX_METER = 0x3FFF
+METER_IDS = range(0xC000, 0x10000)
+"""Meters have no cookie, so this range marks ours. A switch with fewer ids gets others: see `meter_ids`."""
 
 
 @dataclass(frozen=True, slots=True)
 class Meter:
     """Drops what exceeds `rate` bit/s, after a `burst` in bits (0 leaves that to the switch).
 
-    A switch's rules with one `id`, from 0 to MAX_METER, share one allowance and must agree on it.
+    A switch's rules with one `id` share one allowance and must agree on it.
     Both amounts are rounded up to whole kilobits, which is all that a switch can hold.
     """
 

@@ -145,7 +145,7 @@ MESSAGES = {
     "sources": (codec.read_sources, TABLES),
     "groups": (codec.read_groups, struct.pack("!HBxI", 8 + len(BUCKETS), 3, codec.GROUP_IDS[0]) + BUCKETS),
     "meters": (codec.read_meters, b"\0\x18" + codec.set_meter(Meter(1, 1000), exists=False)[10:]),
-    "meter drops": (codec.read_meter_drops, struct.pack("!IH34xQ8x", codec.METER_IDS[1], 56, 7)),
+    "meter drops": (codec.read_meter_drops, struct.pack("!IH34xQ8x", 1, 56, 7)),
     "packet-in": (codec.read_packet_in, bytes(16) + ARRIVAL + bytes(20)),
     "removal": (
         lambda body: [codec.read_removed(body)],

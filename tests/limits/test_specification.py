@@ -50,5 +50,5 @@ def test_barred_and_reserved_ports_are_not_used(number, config, state, usable):
 def test_ports_with_any_numbers_have_meters_of_their_own():
     numbers = (1, 2, 2049, 4097, 65279, ofp.OFPP_MAX)
     rules = punts.punt_rules([Port(PortId("a", 1, number), PortKind.EDGE) for number in numbers], 100)
-    uses = {(codec.meter_id(rule.meter), dict(rule.match)["in_port"]) for rule in rules if rule.meter}
+    uses = {(rule.meter.id, dict(rule.match)["in_port"]) for rule in rules if rule.meter}
     assert len(dict(uses)) == len(uses) == 2 * len(numbers)

@@ -61,7 +61,7 @@ plain_actions = st.one_of(
 )
 action_lists = st.lists(plain_actions, max_size=4).map(tuple)
 groups = st.builds(Failover, st.lists(st.builds(Bucket, bits(32), action_lists), max_size=3).map(tuple))
-meters = st.builds(Meter, bits(14), bits(31), bits(31), st.booleans())
+meters = st.builds(Meter, st.integers(1, 2**31), bits(31), bits(31), st.booleans())
 any_rule = st.builds(
     Rule,
     table=bits(7),
@@ -114,7 +114,7 @@ def assert_same(ours, kind, *arguments, **options):
 def test_flow_mods(rule, group_ids):
     instructions = []
     if rule.meter:
-        instructions.append(parser.OFPInstructionMeter(0xC000 + rule.meter.id))
+        instructions.append(parser.OFPInstructionMeter(rule.meter.id))
     if rule.actions:
         instructions.append(
             parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions_of(rule.actions, group_ids))
@@ -149,7 +149,7 @@ def test_group_mods(number, group):
 def test_meter_mods(meter, exists):
     unit, flags = (1, ofp.OFPMF_PKTPS | ofp.OFPMF_STATS) if meter.packets else (1000, ofp.OFPMF_KBPS)
     flags |= ofp.OFPMF_BURST * bool(meter.burst)
-    bands, number = [parser.OFPMeterBandDrop(meter.rate // unit, meter.burst // unit)], 0xC000 + meter.id
+    bands, number = [parser.OFPMeterBandDrop(meter.rate // unit, meter.burst // unit)], meter.id
     command = ofp.OFPMC_MODIFY if exists else ofp.OFPMC_ADD
     assert_same(codec.set_meter(meter, exists), parser.OFPMeterMod, command, flags, number, bands)
     assert_same(codec.delete_meter(number), parser.OFPMeterMod, ofp.OFPMC_DELETE, 0, number)

@@ -270,7 +270,7 @@ async def test_altered_and_deleted_groups_and_meters_show_as_drift_and_can_be_me
 
 async def test_rules_share_a_meter_whose_rate_can_change(ovs, switch):
     await read(switch)
-    for meter in (Meter(0, 1_234_567), Meter(0, 20_000_000, burst=100_001)):
+    for meter in (Meter(3, 1_234_567), Meter(3, 20_000_000, burst=100_001)):
         rules = {metered(1, meter), metered(3, meter)}
         assert await switch.write(list(rules), []) == []
         assert await read(switch) == rules
@@ -286,7 +286,7 @@ async def test_a_refused_group_or_meter_refuses_its_rule_only_and_leaves_nothing
     bad = {
         Rule(0, 1, (), OURS, (Failover((Bucket(0xFFFFFFFF, (Output(1),)),)),)): "group is refused",
         metered(1, Meter(1, 0)): "meter is refused",
-        metered(2, Meter(1 << 20, 1000)): "meter is refused",
+        metered(2, Meter(0, 1000)): "meter is refused",
         Rule(5, 1, (), OURS, (Failover((Bucket(1, (Output(1),)),)),), goto=2): "BAD_TABLE_ID",
     }
     for rules in (list(bad), [rule for rule in bad if rule.meter]):  # Meters alone are not waited for.
