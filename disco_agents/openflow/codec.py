@@ -136,9 +136,9 @@ def role_request(role: int, generation: int) -> bytes:
     return message(ofp.OFPT_ROLE_REQUEST, struct.pack("!I4xQ", role, generation % 2**64))
 
 
-def _rules_request(cookie: int, mask: int) -> bytes:
-    head = struct.pack("!B3xII4xQQ", ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY, cookie, mask)
-    return _multipart(ofp.OFPMP_FLOW, head + pack_match(()))
+def _rules_request(cookie: int, mask: int, table: int = ofp.OFPTT_ALL, kind: int = ofp.OFPMP_FLOW) -> bytes:
+    head = struct.pack("!B3xII4xQQ", table, ofp.OFPP_ANY, ofp.OFPG_ANY, cookie, mask)
+    return _multipart(kind, head + pack_match(()))
 
 
 SLAVE_EVENTS = message(ofp.OFPT_SET_ASYNC, struct.pack("!6I", 0b11, 0b10, 0b111, 0b111, 0b1111, 0))
@@ -150,6 +150,7 @@ SLICED_RULES_REQUESTS = tuple(
 )
 """Between them they cover the same rules, by the low bits of the cause."""
 ALL_RULES_REQUEST = _rules_request(0, 0)
+MATCHED_REQUEST = _rules_request(COOKIE_MARK, COOKIE_MASK, 0, ofp.OFPMP_AGGREGATE)
 PORTS_REQUEST = _multipart(ofp.OFPMP_PORT_DESC)
 COUNTERS_REQUEST = _multipart(ofp.OFPMP_PORT_STATS, struct.pack("!I4x", ofp.OFPP_ANY))
 DESCRIPTION_REQUEST = _multipart(ofp.OFPMP_DESC)
@@ -257,6 +258,11 @@ def read_ports(part: bytes) -> Iterator[PortReport]:
 def read_port_status(body: bytes) -> PortReport:
     (report,) = read_ports(body[8 : 8 + _PORT.size])
     return report._replace(deleted=body[0] == ofp.OFPPR_DELETE)
+
+
+def read_aggregate(part: bytes) -> tuple[int, int]:
+    packets, octets = struct.unpack_from("!QQ", part)
+    return (0, 0) if _UNSUPPORTED_COUNTER in (packets, octets) else (packets, octets)
 
 
 def read_counters(part: bytes) -> Iterator[tuple[int, PortCounters]]:

@@ -162,6 +162,11 @@ class Connection:
         with self._parsing():
             return dict(codec.read_counters(b"".join(parts)))
 
+    async def read_matched(self) -> tuple[int, int]:
+        parts = await self.ask(codec.MATCHED_REQUEST, optional=True)
+        with self._parsing():
+            return codec.read_aggregate(parts[0]) if parts else (0, 0)
+
     async def read_meter_drops(self) -> dict[int, int]:
         parts = await self.ask(codec.METER_STATISTICS_REQUEST, optional=True)
         with self._parsing():

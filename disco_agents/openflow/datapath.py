@@ -108,6 +108,9 @@ class Datapath(Protocol):
 
     async def read_counters(self) -> dict[int, PortCounters]: ...
 
+    async def read_matched(self) -> tuple[int, int]:
+        """The frames and bytes that our rules in table 0 have matched; zeros if the switch does not count."""
+
     async def read_meter_drops(self) -> dict[int, int]:
         """How many frames each meter has dropped, by its id."""
 
