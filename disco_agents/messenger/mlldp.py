@@ -9,6 +9,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
+from hashlib import blake2s
 from ipaddress import ip_address
 from typing import Any, NamedTuple
 
@@ -27,6 +28,9 @@ _SEAT = 11
 _SIGNATURE_SIZE = 12
 _PREFERRED_SIZE = 128  # All that some controllers ask a switch to pass on.
 _END_TLV = bytes(2)
+_LOCALLY_ASSIGNED = b"\x07"
+_LONGEST_CHASSIS_ID = 16
+_LIFETIME = 120
 _KEPT_PREAMBLES = 2048
 _AREA_PATTERN = re.compile(rb"[\w.-]{1,63}")
 _HOST_PATTERN = re.compile(rb"[\w.-]{1,253}")
@@ -84,6 +88,21 @@ def _pack_broker(host: str, port: int) -> tuple[bytes, bytes | None]:
     return (_field(_BROKER_PORT, port), name) if _HOST_PATTERN.fullmatch(name) else (b"", None)
 
 
+def _mandatory(area: str, switch: int, port: int, lifetime: int) -> bytes:
+    """For other LLDP agents: nodes read none of it. Datapath ids are unique only within an area."""
+    chassis = f"{area}/{switch}".encode()
+    if len(chassis) > _LONGEST_CHASSIS_ID:
+        chassis = blake2s(chassis, digest_size=6).hexdigest().encode()
+    names = _tlv(_CHASSIS, _LOCALLY_ASSIGNED + chassis) + _tlv(_PORT_ID, _LOCALLY_ASSIGNED + b"%d" % port)
+    return names + _tlv(_TTL, lifetime.to_bytes(2))
+
+
+def shutdown(area: str, switch: int, port: int, source: bytes) -> bytes:
+    """Tells other LLDP agents to forget the port. It may have no further TLV, and so no signature."""
+    head = LLDP_ADDRESS + source + LLDP_TYPE.to_bytes(2)
+    return (head + _mandatory(area, switch, port, 0) + _END_TLV).ljust(60, b"\0")
+
+
 def encode(probe: Probe, source: bytes, instance: str, secret: bytes) -> bytes:
     area, switch, port, nonce, echoes, *rest = probe
     nonces = nonce + b"".join(echoes)
@@ -97,8 +116,7 @@ def _preamble(fields: tuple[Any, ...], source: bytes, instance: str, nonces_size
     probe, proof_size = Probe(*fields), nonces_size + _SIGNATURE_SIZE
     address, ethertype = (BRIDGED_ADDRESS, PROBE_TYPE) if probe.bridged else (LLDP_ADDRESS, LLDP_TYPE)
     head = address + source + ethertype.to_bytes(2)
-    head += _tlv(_CHASSIS, b"\x07%x" % probe.switch) + _tlv(_PORT_ID, b"\x07%d" % probe.port)
-    head += _tlv(_TTL, (120).to_bytes(2))
+    head += _mandatory(probe.area, probe.switch, probe.port, _LIFETIME)
     body = _MESSENGER + _field(_AREA, probe.area.encode())
     body += _field(_SWITCH, probe.switch) + _field(_PORT, probe.port)
     tail = _field(_COST, probe.cost) if probe.cost else b""

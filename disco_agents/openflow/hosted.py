@@ -33,6 +33,8 @@ class HostedSwitches:
         self._network, self._announce = network, announce
         self._loop = asyncio.get_running_loop()
         self.datapaths: dict[int, Datapath] = {}
+        self.peer_problems: Callable[[], list[str]] = list
+        """About switches that fail the handshake, or send what cannot be read."""
         self.discovery = Discovery(config, network, self.datapaths)
         self._sightings = Sightings(network, self.discovery.check, config.hosts.probe_after)
         self._period = config.hosts.probe_after / _READINGS_IN_A_LIFETIME
@@ -61,6 +63,7 @@ class HostedSwitches:
     def problems(self) -> list[str]:
         return [
             *(f"Switch {dpid} is not connected. Check it and its control channel." for dpid in self._away),
+            *self.peer_problems(),
             *self.discovery.problems(),
             *self._sightings.damping.problems(),
             *self._sightings.quota.problems(),

@@ -30,6 +30,8 @@ class SwitchSocket:
         self.handed_over = False
         self.left_over: SimpleQueue[bytes] = SimpleQueue()
         """From then on, `recv` gives the messages that the successor puts here. It ends with an empty one."""
+        self.opening = b""
+        """The first two bytes that came."""
         self._message = self._unread = b""
         self._ended = False
         self._writing = threading.Lock()
@@ -59,6 +61,7 @@ class SwitchSocket:
                 return unread[:length]
             elif data := self._read():
                 self._unread += data
+                self.opening = (self.opening + data[:2])[:2]
             else:
                 return b""
         message = b"" if self._ended else self.left_over.get()
