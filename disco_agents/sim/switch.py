@@ -16,6 +16,7 @@ from disco_agents.openflow.datapath import (
     SwitchError,
     SwitchFeatures,
     SwitchListener,
+    TableFeatures,
 )
 from disco_agents.openflow.model import NO_COOKIE, TABLES, FlowTables, Outcome, objection
 from disco_agents.openflow.roles import NO_GENERATION, Role, distance
@@ -39,6 +40,8 @@ class Switch(Device):
         self.has_meters = True
         """What it tells a controller."""
         self.takes_meters = True
+        self.max_meter = 0xFFFF
+        """It takes the meter ids from 1 to this."""
         self.control_delay = 0.0005
         """Seconds each way between switch and controller, for connections made from now on."""
         self.connections: list[Connection] = []
@@ -126,7 +129,9 @@ class Switch(Device):
     def _lack_of_room(self, rule: Rule) -> str | None:
         if self.capacity is not None and len(self.tables) >= self.capacity and rule.key not in self.tables:
             return "the table is full"
-        return "a meter is refused" if rule.meter and not self.takes_meters else None
+        if rule.meter and not (self.takes_meters and 1 <= rule.meter.id <= self.max_meter):
+            return "a meter is refused"
+        return None
 
     def read_rules(self) -> list[InstalledRule]:
         ours = (rule for rule in self.tables if rule.cookie & COOKIE_MASK == COOKIE_MARK)
@@ -269,7 +274,11 @@ class Connection:
         return await self._ask(lambda: dict(self._switch.meter_drops))
 
     async def read_features(self) -> SwitchFeatures:
-        return await self._ask(lambda: SwitchFeatures(TABLES, "model switch", meters=self._switch.has_meters))
+        meters, most = self._switch.has_meters, self._switch.max_meter
+        return await self._ask(lambda: SwitchFeatures(TABLES, "model switch", meters=meters, max_meter=most))
+
+    async def read_table_features(self, count: int) -> dict[int, TableFeatures]:
+        return await self._ask(dict)
 
     async def round_trip(self) -> float:
         return await self._ask(lambda: 2 * self._delay)
