@@ -123,9 +123,12 @@ class Traffic:
     ) -> ContinuousPing:
         return self._cleanup.enter_context(ContinuousPing(self._echo(source, target, size, ipv6), interval))
 
-    def tcp(self, source: str, target: str, seconds: int = 2, ipv6: bool = False) -> Transfer:
+    def tcp(
+        self, source: str, target: str, seconds: int = 2, ipv6: bool = False, congestion: str | None = None
+    ) -> Transfer:
         """Starts a transfer in the background; its `wait()` gives the result."""
-        return self._transfer(source, target, seconds, ipv6, [])
+        options = [f"--congestion={congestion}"] if congestion else []
+        return self._transfer(source, target, seconds, ipv6, options)
 
     def udp(self, source: str, target: str, rate: int, seconds: int = 2, ipv6: bool = False) -> Transfer:
         """Like `tcp`, at `rate` bit/s of payload."""
