@@ -48,6 +48,9 @@ class Forwarding:
     def idle(self) -> bool:
         return not self._due and self.protection.idle and self._network.lanes.idle
 
+    def problems(self) -> Iterable[str]:
+        return self._lanes.problems()
+
     def stop(self) -> None:
         self.protection.stop()
 
@@ -197,10 +200,11 @@ class Forwarding:
             if switch.connected:
                 ports, tree = self._ports[dpid], self._tree_ports(dpid)
                 rate = self._packet_in_rate if switch.meters else 0
-                self._bases[dpid] = switch.label, ports, tree, rate, dpid in rescuers
+                self._sections[dpid].use_meter_ids(switch.meter_ids)
+                self._bases[dpid] = switch.label, ports, tree, rate, switch.packet_in_meters, dpid in rescuers
                 if self._bases[dpid] != before.get(dpid):
                     rules = [
-                        *punts.punt_rules(ports, rate),
+                        *punts.punt_rules(ports, rate, switch.packet_in_meters),
                         *pipeline.switch_rules(switch.label, ports, tree, dpid in rescuers),
                     ]
                     self._sections[dpid].put(Port, rules, limited=True)

@@ -18,6 +18,7 @@ from disco_agents.openflow.discovery import Discovery
 from disco_agents.openflow.floods import Floods
 from disco_agents.openflow.forwarding import Forwarding
 from disco_agents.openflow.learning import Learning
+from disco_agents.openflow.meter_ids import usable_ids
 from disco_agents.openflow.notices import Notices
 from disco_agents.openflow.pipeline import LAST_LABEL
 from disco_agents.openflow.reconciler import Reconciler
@@ -116,6 +117,7 @@ class Switches:
             *(f"Switch {dpid} is not connected. Check it and its control channel." for dpid in self._away),
             *(text for when, text in self._clashes.values() if self._loop.time() - when < _CLASH_MEMORY),
             *filter(None, refusals),
+            *self.forwarding.problems(),
             *self.discovery.problems(),
             *self.learning.damping.problems(),
             *self.learning.quota.problems(),
@@ -267,7 +269,9 @@ class Switches:
             arrival.legacy = None
         cleared = self._cleared.get(dpid)
         links = Inheritance.read(cleared).links if cleared else {} if returning else legacy.links
-        self.discovery.switch_up(dpid, Switch(label, features.failover, meters=features.meters), links)
+        ids = usable_ids(features, arrival.rules)
+        switch = Switch(label, features.failover, meters=features.meters, meter_ids=ids)
+        self.discovery.switch_up(dpid, switch, links)
         return True
 
     def _take_over(self, arrival: _Arrival) -> None:
