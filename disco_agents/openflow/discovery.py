@@ -73,6 +73,11 @@ class Discovery:
         self._survey.stop()
         self._backlogs.stop()
 
+    def sign_off(self) -> None:
+        """For other LLDP agents only. Nodes keep their links, as the switches go on forwarding."""
+        for watch in self.watches.values():
+            self._send(watch, mlldp.shutdown(*watch.id, watch.address))
+
     def set_costs(self, dpid: int, costs: Mapping[int, int]) -> None:
         """For an adopted switch, by port. Our own configuration wins."""
         for port, cost in costs.items():

@@ -61,6 +61,8 @@ class Switches:
         self._network, self._announce, self._in_touch = network, announce, in_touch
         self._loop = asyncio.get_running_loop()
         self.datapaths: dict[int, Datapath] = {}
+        self.peer_problems: Callable[[], list[str]] = list
+        """About switches that fail the handshake, or send what cannot be read."""
         self.reconciler = Reconciler(network.counters, network.wake)
         self.discovery = Discovery(config, network, self.datapaths)
         self._floods = Floods(network, self.datapaths, config.openflow.packet_in_rate)
@@ -118,6 +120,7 @@ class Switches:
             *(text for when, text in self._clashes.values() if self._loop.time() - when < _CLASH_MEMORY),
             *filter(None, refusals),
             *self.forwarding.problems(),
+            *self.peer_problems(),
             *self.discovery.problems(),
             *self.learning.damping.problems(),
             *self.learning.quota.problems(),
