@@ -90,6 +90,8 @@ class Switch:
     meters: bool = True
     meter_ids: tuple[int, ...] | None = field(default=None, repr=False)
     """Those that we may use, if it has few. Half are for packet-ins, and half for reservations."""
+    late: bool = False
+    """It joins a running area with old rules, and stays off the flood tree until those can be changed."""
 
     @property
     def packet_in_meters(self) -> int | None:

@@ -81,6 +81,7 @@ class Connection:
         self.id, self.address = dpid, address
         self.local_address: tuple[str, int] | None = None
         self.demoted: Callable[[], None] = lambda: None
+        self.rejected: Callable[[str], None] = lambda fault: None
         self._port_table = PortTable()
         self.ports = self._port_table.ports
         self._programmer = Programmer(self)
@@ -123,6 +124,12 @@ class Connection:
         if self._listener is not None:
             asyncio.get_running_loop().call_soon(self._listener.disconnected, self)
             self._listener = None
+
+    def reject(self, fault: str) -> None:
+        """Closes it because of what the switch has sent."""
+        if not self.closed:
+            self.rejected(fault)
+            self.close(fault)
 
     def send_frame(self, frame: bytes, actions: Sequence[Action], in_port: int) -> None:
         if not self.closed and self._outbox.backlog < FRAME_BACKLOG:
@@ -240,7 +247,7 @@ class Connection:
                 self._inbox.post(partial(self._on_removed, key))
                 return True
         except codec.MALFORMED as error:
-            self._inbox.post(partial(self.close, f"sent a malformed message ({error})"))
+            self._inbox.post(partial(self.reject, f"sent a malformed message ({error})"))
         return refused
 
     async def _greet(self, listener: SwitchListener) -> None:
@@ -286,7 +293,7 @@ class Connection:
         try:
             yield
         except codec.MALFORMED as error:
-            self.close(f"sent a malformed reply ({error})")
+            self.reject(f"sent a malformed reply ({error})")
             raise SwitchError("the switch sent a malformed reply") from error
 
     def _submit(self, question: bytes, changes: Sequence[bytes] = ()) -> _Request:
@@ -328,7 +335,7 @@ class Connection:
         request.heard = self._ticks
         request.size += len(body)
         if request.size > REPLY_BYTES:
-            self.close("sent an endless reply")
+            self.reject("sent an endless reply")
         elif kind == ofp.OFPT_ERROR:
             with suppress(SwitchError), self._parsing():
                 self._on_error(request, xid, codec.read_error(body))
@@ -354,7 +361,7 @@ class Connection:
             for number in self._port_table.apply(report):
                 listener.port_changed(self, number)
         elif len(self._port_news) >= EARLY_PORT_NEWS:
-            self.close("reports ports without end, but does not list them")
+            self.reject("reports ports without end, but does not list them")
         elif not self.closed:
             self._port_news.append(report)
 
