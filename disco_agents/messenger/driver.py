@@ -43,10 +43,11 @@ class Driver(ABC):
         self.config = config
 
     connected: bool = False
+    """The broker takes messages now."""
     problem: str | None = None
     """Why the driver is not fully working, in one line with the remedy."""
     dropped: int = 0
-    """Raise it for each message that a full outbox drops. The messenger counts and resets it."""
+    """Raise it for each message dropped, from a full outbox or as unreadable. The messenger resets it."""
 
     standby: bool = False
 

@@ -192,7 +192,7 @@ class Messenger:
 
     def problems(self) -> list[str]:
         problems = [self.driver.problem] if self.driver.problem else []
-        problems += self._identity.problems() + self.trust.problems()
+        problems += self._identity.problems() + self.trust.problems() + self._transport.problems()
         if self.in_parent_cycle:
             chain = " -> ".join([self.config.area, *self._transport.contacts.ancestors()])
             problems.append(f"the parents form a cycle: {chain}. Remove `parent` from the top node")

@@ -1,6 +1,6 @@
 """Whom a node has heard lately, and what they said about their place in the hierarchy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from disco_agents.messenger.identity import nonce_of
@@ -9,6 +9,10 @@ from disco_agents.schemas.config import Config
 
 KEEPALIVE_PERIOD = 0.5
 MISSED_KEEPALIVES = 3
+UNANSWERED_KEEPALIVES = 8
+"""So many in a row are no chance loss."""
+# An area that does not know of us is heard only by its digests, with gaps.
+_LATELY = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +35,10 @@ class Contact:
     left: bool = False
     wants_us: bool = False
     ancestors: list[str] = field(default_factory=list)
+    unanswered: int = 0
+    """Periods in which we heard it, since it last showed that it hears us."""
+    complaint: int = 0
+    """Periods for which its word that it does not hear us still holds."""
 
     @property
     def heard(self) -> bool:
@@ -57,6 +65,23 @@ class Contacts:
     def watchers(self) -> list[str]:
         return [area for area, contact in self._contacts.items() if contact.wants_us and contact.heard]
 
+    def deaf(self) -> list[str]:
+        """The areas that we hear, and that do not hear us."""
+        return sorted(
+            area
+            for area, contact in self._contacts.items()
+            if contact.unanswered >= UNANSWERED_KEEPALIVES and not contact.left
+        )
+
+    def count_unanswered(self, asked: Collection[str]) -> None:
+        """Once a period. An area that hears our keep-alives answers with its own if we `asked` for them."""
+        for area, contact in self._contacts.items():
+            if contact.silent_periods > _LATELY or not (area in asked or contact.complaint):
+                contact.unanswered = 0
+            elif contact.heard:
+                contact.unanswered += 1
+            contact.complaint = max(contact.complaint - 1, 0)
+
     def children(self) -> list[str]:
         us = [self._config.area]
         return sorted(area for area, contact in self._contacts.items() if contact.ancestors[:1] == us)
@@ -79,10 +104,16 @@ class Contacts:
         elif contact.left and nonce_of(contact.epoch) == nonce_of(epoch):
             return
         changed = not contact.heard
+        if nonce_of(contact.epoch) != nonce_of(epoch):
+            contact.unanswered = 0
         contact.epoch, contact.silent_periods, contact.left = epoch, 0, False
         if keepalive:
             changed |= (contact.ancestors, contact.wants_us) != (keepalive.ancestors, keepalive.wanted)
             contact.ancestors, contact.wants_us = keepalive.ancestors, keepalive.wanted
+            if keepalive.unheard:
+                contact.complaint = MISSED_KEEPALIVES
+            else:
+                contact.unanswered = contact.complaint = 0
         if changed:
             self._changed()
 

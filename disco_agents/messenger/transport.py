@@ -11,7 +11,7 @@ from disco_agents.messenger import wire
 from disco_agents.messenger.driver import Driver, link_topic, topic_word
 from disco_agents.messenger.duplicates import Duplicates
 from disco_agents.messenger.identity import Identity, nonce_of
-from disco_agents.messenger.neighbours import Contacts, Neighbour
+from disco_agents.messenger.neighbours import UNANSWERED_KEEPALIVES, Contacts, Neighbour
 from disco_agents.messenger.topics import GENERAL, direct_topic
 from disco_agents.messenger.trust import Trust
 from disco_agents.schemas.bus import VERSION, Envelope, KeepAlive
@@ -52,6 +52,8 @@ class Transport(ABC):
         self._listener = listener
         self._duplicates = Duplicates()
         self._ids = itertools.count()
+        self._unreturned = 0
+        """Keep-alives to our own area since one of our messages last came back."""
 
     @abstractmethod
     def subscribe(self, pattern: str) -> None:
@@ -129,8 +131,30 @@ class Transport(ABC):
 
     def tick(self) -> None:
         self.contacts.tick()
-        # Only a twin hears the one to our own area.
+        speaking = self._speaking
+        self.contacts.count_unanswered(set(self._wanted()) if speaking else ())
+        self._unreturned = self._unreturned + 1 if speaking else 0
+        # The one to our own area is for a twin, and tests our way through the broker.
         self._keep_alive(dict.fromkeys([*self._kept_alive(), self.config.area]), ask=False)
+
+    def problems(self) -> list[str]:
+        """Faults of the bus that no driver can see."""
+        if not self._speaking:
+            return []
+        if self._unreturned >= UNANSWERED_KEEPALIVES:
+            return [
+                "this node's own messages do not come back from the broker. "
+                "Check its bindings and topic permissions there, and the counter bus_dropped"
+            ]
+        return [
+            f"{area} does not hear this node, although this node hears it. "
+            "Run `disco doctor` there, and check its bindings or its federation link from us"
+            for area in self.contacts.deaf()
+        ]
+
+    @property
+    def _speaking(self) -> bool:
+        return self.driver.connected and not self.driver.standby
 
     def left(self, area: str) -> bool:
         """Whether the area's latest life said goodbye."""
@@ -156,7 +180,11 @@ class Transport(ABC):
         wanted, ancestors = set(self._wanted()), self.contacts.ancestors()
         for area in areas:
             keepalive = KeepAlive(
-                instance=self.config.instance, ancestors=ancestors, wanted=area in wanted, ask=ask
+                instance=self.config.instance,
+                ancestors=ancestors,
+                wanted=area in wanted,
+                ask=ask,
+                unheard=area != self.config.area and not self.contacts.hears(area),
             )
             self._send_keepalive(area, keepalive)
 
@@ -182,7 +210,9 @@ class Transport(ABC):
             return
         try:
             envelope = wire.parse_json(Envelope, encoded := wire.as_json(raw))
-            # First of all, so that a forgery cannot even use up the id of a genuine message.
+            if envelope.epoch == self.identity.epoch:
+                self._unreturned = 0
+            # Before it has any effect, so that a forgery cannot even use up the id of a genuine message.
             if not self.trust.accepts(envelope, encoded):
                 return
             if envelope.area == self.config.area:

@@ -43,6 +43,8 @@ class KeepAlive(BaseModel):
     """The sender watches the receiver, which should send keep-alives in return."""
     ask: bool = False
     """Answer now."""
+    unheard: bool = False
+    """The sender does not hear the receiver."""
     topology: str | None = None
     """Between brokers: a digest of the adverts that the sender holds."""
 
