@@ -121,9 +121,11 @@ class Messenger:
         """Raises BusError if it is refused or fails, and TimeoutError if it may or may not have acted."""
         return await self._requests.request(area, name, body, reply, timeout)
 
-    def serve(self, name: str, model: type[M], handler: Handler[M]) -> Callable[[], None]:
+    def serve(
+        self, name: str, model: type[M], handler: Handler[M], read_only: bool = False
+    ) -> Callable[[], None]:
         """The text of a BusError that `handler` raises reaches the caller."""
-        return self._requests.serve(name, model, handler)
+        return self._requests.serve(name, model, handler, read_only)
 
     def tell_instances(self, news: Presence | StoreCopy) -> None:
         kind = "presence" if isinstance(news, Presence) else "store"
