@@ -52,7 +52,7 @@ class Reservation(Agent):
     async def order(self, order: Order) -> Outcome:
         return await self.desk.carry_out(order)
 
-    @on_request(LIST)
+    @on_request(LIST, read_only=True)
     def page(self, listing: Listing) -> Page:
         return self.desk.page(listing)
 

@@ -9,6 +9,8 @@ from disco_agents.agents.reservation_service import Service, Stored
 from disco_agents.agents.reservation_setup import RefusedError
 from disco_agents.messenger.agent import Agent
 from disco_agents.messenger.driver import BusError
+from disco_agents.messenger.requests import BusyError
+from disco_agents.messenger.scheduling import low_priority
 from disco_agents.network.store import StoreError
 from disco_agents.schemas.paths import Host
 from disco_agents.schemas.reservations import ReservationChange, ReservationRequest, ReservationView, Terms
@@ -66,9 +68,9 @@ class Desk:
         return await self._send(self._owner_of(name), Order(id=name))
 
     async def list(self) -> tuple[list[ReservationView], list[str]]:
-        """Those of all areas, and the areas that did not answer."""
+        """Those of all areas, and the areas that did not answer. Any other gap is a ReservationError."""
         views: list[ReservationView] = []
-        silent = []
+        silent, gaps = [], []
 
         async def collect(area: str) -> None:
             page = Page(reservations=(), more=True)
@@ -77,10 +79,15 @@ class Desk:
                     after = page.reservations[-1].id if page.reservations else ""
                     page = await self._agent.request(area, LIST, Listing(after=after), Page)
                     views.extend(page.reservations)
-            except (TimeoutError, BusError):
-                silent.append(area)
+            except (TimeoutError, BusError) as error:
+                if page.reservations or area == self._agent.area or isinstance(error, BusyError):
+                    gaps.append(f"The reservations of area {area} cannot be listed now: {error}.")
+                else:
+                    silent.append(area)
 
-        await asyncio.gather(*map(collect, self._areas()))
+        await asyncio.gather(*(low_priority(LIST, collect, area) for area in self._areas()))
+        if gaps:
+            raise ReservationError(503, min(gaps))
         return sorted(views, key=lambda view: view.id), sorted(silent)
 
     def page(self, listing: Listing) -> Page:
