@@ -19,7 +19,7 @@ from disco_agents.messenger.driver import Driver
 from disco_agents.messenger.plugins import load_driver
 from disco_agents.node import Node
 from disco_agents.openflow.datapath import Datapath, SwitchListener
-from disco_agents.openflow.roles import NO_GENERATION, Role, SharedDatapath
+from disco_agents.openflow.roles import NO_GENERATION, Role, SharedDatapath, newest
 from disco_agents.openflow.rules import CONTROLLER
 from disco_agents.schemas.api import StatusView
 from disco_agents.schemas.config import Config
@@ -223,7 +223,7 @@ class Instance:
         if predecessor := self._vigil.leader:
             log.warning("Taking over from instance %s", predecessor.instance)
             self.node.counters["takeovers"] += 1
-        highest = max([self._highest, *(link.generation for link in self._own())])
+        highest = newest([self._highest, *(link.generation for link in self._own())])
         if self._blind():
             highest = _BLIND_TERM
         self._vigil.close()
@@ -288,7 +288,7 @@ class Instance:
             self._serve_standby(presence)
 
     def _hear_leader(self, leader: Pulse | Presence, generation: int, switches: int) -> None:
-        self._highest = max(self._highest, generation)
+        self._highest = newest([self._highest, generation])
         if self._reign and self.leads:
             if not self._reign.yields_to(generation, switches):
                 return
