@@ -23,7 +23,8 @@ from disco_agents.schemas.reservations import (
 
 Goal = Literal["cheap", "fast", "fastest", "wide"]
 """Least cost or latency among the paths that pre-empt least; least latency; most room, even if too little."""
-End = tuple[Count, Count]
+Switch = Annotated[int, Field(ge=0, lt=2**64)]
+End = tuple[Switch, Count]
 Label = Annotated[int, Field(ge=1, le=LANE_LABELS)]
 
 
@@ -52,7 +53,7 @@ class Survey(Record):
 class Offer(Record):
     goal: Goal
     exit: End
-    peers: tuple[tuple[Area, Count, Count], ...]
+    peers: tuple[tuple[Area, Switch, Count], ...]
     """The ports beyond the exit. None at the destination."""
     bridged: bool
     remaining: Count
@@ -68,7 +69,7 @@ class Offers(Record):
     offers: tuple[Offer, ...] = ()
     label: Label = 1
     """One that is free, so that all areas can be booked at once."""
-    beside: tuple[tuple[Area, Count, Count], ...] = ()
+    beside: tuple[tuple[Area, Switch, Count], ...] = ()
     """The other ports on the source's bridged segment."""
     excuse: str | None = None
     """Why the area offers nothing at all, in words that follow its name."""
