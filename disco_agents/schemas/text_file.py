@@ -1,12 +1,15 @@
 """Reads a text file however an editor saved it."""
 
+import io
 import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f\ud800-\udfff]")
 """Or half a character. Neither can be printed, stored or used in a path."""
 _MOST_MEBIBYTES = 64
+_LONGEST_MESSAGE = 1000
 
 
 class ConfigError(ValueError):
@@ -14,10 +17,16 @@ class ConfigError(ValueError):
 
     def __init__(self, path: Path | str, problem: str, line: int | None = None, key: str = "") -> None:
         place = f"{path}, line {line}" if line else str(path)
-        text = ": ".join(part for part in (place, key, problem.rstrip(".") + ".") if part)
+        text = ": ".join(part for part in (place, _short(key), _short(problem.rstrip(".") + ".")) if part)
         super().__init__(CONTROL_CHARACTER.sub(lambda found: ascii(found[0])[1:-1], text))
         self.line = line
         self.key = key
+
+
+def _short(text: str) -> str:
+    """A message may quote a value of any length. Its start has the cause, and its end the remedy."""
+    half = _LONGEST_MESSAGE // 2
+    return text if len(text) <= _LONGEST_MESSAGE else f"{text[:half]} ... {text[-half:]}"
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:
@@ -40,3 +49,10 @@ def read_text(path: Path, fallback: str | None = None) -> str:
             line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
             raise ConfigError(path, "this is not Unicode text. Save the file as UTF-8", line) from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """Like `read_text`, for data of any size. What cannot be decoded becomes U+FFFD. Raises OSError."""
+    with path.open("rb") as file:
+        for line in io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), "replace"):
+            yield line.lstrip("\ufeff")  # Files that were joined have a mark each.

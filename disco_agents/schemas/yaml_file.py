@@ -7,6 +7,7 @@ quote the file, because any part of it may be a secret.
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -14,35 +15,35 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from disco_agents.schemas.text_file import CONTROL_CHARACTER, ConfigError, read_text
+from disco_agents.schemas.text_file import ConfigError, read_text
+from disco_agents.schemas.yaml_parser import QUOTE_IT, Lines, Location, Unusable, parse
 
 __all__ = ["ConfigError", "InvalidKey", "did_you_mean", "load_model"]
 
 Model = TypeVar("Model", bound=BaseModel)
-Location = tuple[str | int, ...]
 
-_MAX_VALUES = 1_000_000
-_STANDARD_TAG = "tag:yaml.org,2002:"
-_QUOTE_IT = "Put the value in single quotes"
+_SAMPLE_SIZE = 100
+"""More than any section has keys."""
 _SYNTAX_PROBLEMS = {
     "'\\t'": "YAML does not allow a tab here. Use spaces",
+    "tab character": "YAML does not allow a tab here. Use spaces",
     "'`'": "a backtick cannot start a line or a value. Remove the code fence, or quote the value",
     "quoted scalar": "a quoted value is not closed or has a bad escape. Enclose it in single quotes",
-    "alias": f"a leading * refers to an anchor, and there is none of that name. {_QUOTE_IT}",
-    "single document": "a second document starts here. Remove the `---`",
+    "alias": f"a leading * refers to an anchor, and there is none of that name. {QUOTE_IT}",
+    "nesting": "values nest too deeply. Remove some brackets",
     "flow": "a { } or [ ] is malformed. Close it, put commas between items, and quote values with , ? [ or {",
     "expected ':'": "this is not `key: value`. Put a colon and a space after the key",
     "mapping values": "a colon is out of place. Line the key up with its siblings, put a space after "
     "the colon on the line above, or quote a value that holds `: `",
-    "block end": "the indentation or quoting is wrong. Line the key up with its siblings, or quote the value",
+    "parsing a block": "the indentation or quoting is wrong. Line the key up with its siblings, or quote the value",
 }
 _SHAPES = {
     "model_type": "expected keys with values. Write `key: value` lines, with a space after each colon",
     "dict_type": "expected keys with values. Write `key: value` lines, with a space after each colon",
     "tuple_type": "expected a list. Write [first, second], or a `- item` on each line",
     "list_type": "expected a list. Write [first, second], or a `- item` on each line",
-    "string_type": f"expected one piece of text. {_QUOTE_IT}",
-    "path_type": f"expected a path. {_QUOTE_IT}",
+    "string_type": f"expected one piece of text. {QUOTE_IT}",
+    "path_type": f"expected a path. {QUOTE_IT}",
     "bool_parsing": "not a yes or no. Write true or false",
 }
 
@@ -57,7 +58,7 @@ class InvalidKey(ValueError):
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     known = sorted(choices)
-    close = get_close_matches(word.lower(), known, n=1)
+    close = get_close_matches(word[:100].lower(), known, n=1)
     return f"Did you mean `{close[0]}`? If not, remove it" if close else f"Use one of: {', '.join(known)}"
 
 
@@ -65,85 +66,50 @@ def load_model(path: Path | str, model: type[Model]) -> Model:
     """Validators find the file's directory under "directory" in their context."""
     path = Path(path)
     document = _Document(path, model)
+    context = {"directory": path.absolute().parent}
+    # pydantic gathers every error, which takes gigabytes for a long list of the wrong thing.
+    if (sample := _sample(document.data)) != document.data:
+        try:
+            model.model_validate(sample, context=context)
+        except ValidationError as error:
+            # Our own validators may miss what the sample lacks, but a wrong shape is wrong in the whole too.
+            if shapes := [details for details in error.errors() if details["type"] != "value_error"]:
+                raise document.explain(shapes) from None
     try:
-        return model.model_validate(document.data, context={"directory": path.absolute().parent})
+        return model.model_validate(document.data, context=context)
     except ValidationError as error:
-        # A misspelt key also makes the right one missing, and the spelling is the better news.
-        first = min(error.errors(), key=lambda details: details["type"] != "extra_forbidden")
-        raise document.explain(first) from None
+        raise document.explain(error.errors(include_url=False)) from None
+
+
+def _sample(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _sample(item) for key, item in islice(value.items(), _SAMPLE_SIZE)}
+    return [_sample(item) for item in value[:_SAMPLE_SIZE]] if isinstance(value, list) else value
 
 
 class _Document:
     def __init__(self, path: Path, model: type[BaseModel]) -> None:
         self._path = path
         self._model = model
-        self._lines: dict[Location, int] = {}
-        self._values = 0
         text = read_text(path)
         # Text copied from a web page has these, and they look exactly like the spaces that YAML needs.
         if pasted := re.search(r"^[ -]*(\w+: *)?\N{NO-BREAK SPACE}", text, re.MULTILINE):
             line = text.count("\n", 0, pasted.end()) + 1
             raise ConfigError(path, "there is a non-breaking space. Type an ordinary one", line)
         try:
-            root = self._compose(text)
-            self.data = {} if root is None else self._plain(root, (), root.start_mark.line + 1)
+            self.data, self._lines = parse(text)
+        except Unusable as error:
+            raise self._error(str(error), error.location, error.line) from None
         except yaml.MarkedYAMLError as error:
             raise self._syntax_error(error, text) from None
         except yaml.reader.ReaderError as error:
-            line = text.count("\n", 0, error.position) + 1
+            # Not `error.position`, which counts bytes in one parser and characters in the other.
+            line = text.count("\n", 0, text.find(chr(error.character))) + 1
             raise ConfigError(path, "there is a control character. Remove it", line) from None
-        except RecursionError:
-            raise ConfigError(
-                path, "values nest too deeply. Remove the alias to itself, or some brackets", 1
-            ) from None
 
-    def _compose(self, text: str) -> yaml.Node | None:
-        loader = yaml.SafeLoader(text)
-        try:
-            return loader.get_single_node()
-        except (ValueError, OverflowError):  # PyYAML does not check the numbers in escapes and directives.
-            problem = f"an escape or a directive has a number that is too large. {_QUOTE_IT}"
-            raise ConfigError(self._path, problem, loader.line + 1) from None
-
-    def _plain(self, node: yaml.Node, location: Location, line: int) -> Any:
-        self._lines[location] = line
-        self._values += 1
-        if self._values > _MAX_VALUES:
-            raise self._error("aliases expand to too many values. Use fewer", location[:1])
-        if not node.tag.startswith(_STANDARD_TAG):
-            raise self._error(f"a leading ! makes a YAML tag. {_QUOTE_IT}", location)
-        if isinstance(node, yaml.MappingNode):
-            return self._mapping(node, location)
-        if isinstance(node, yaml.SequenceNode):
-            return [
-                self._plain(item, (*location, index), item.start_mark.line + 1)
-                for index, item in enumerate(node.value)
-            ]
-        if CONTROL_CHARACTER.search(node.value):
-            raise self._error(f"a backslash makes a control character here. {_QUOTE_IT}", location)
-        return None if node.tag == _STANDARD_TAG + "null" else node.value
-
-    def _mapping(self, node: yaml.MappingNode, location: Location) -> dict[str, Any]:
-        inherited: dict[str, Any] = {}
-        own: dict[str, Any] = {}
-        for key, value in node.value:
-            line = key.start_mark.line + 1
-            if not isinstance(key, yaml.ScalarNode):
-                raise self._error(f"a key must be plain text. {_QUOTE_IT}", location, line)
-            here = (*location, key.value)
-            if key.value in own:
-                raise self._error(f"already set on line {self._lines[here]}. Keep one of them", here, line)
-            if key.tag != _STANDARD_TAG + "merge":
-                own[key.value] = self._plain(value, here, line)
-                continue
-            merged = self._plain(value, here, line)
-            for source in merged if isinstance(merged, list) else [merged]:
-                if not isinstance(source, dict):
-                    raise self._error("only mappings can be merged. Refer to one, as in `<<: *name`", here)
-                inherited = source | inherited
-        return inherited | own
-
-    def explain(self, details: ErrorDetails) -> ConfigError:
+    def explain(self, errors: list[ErrorDetails]) -> ConfigError:
+        # A misspelt key also makes the right one missing, and the spelling is the better news.
+        details = min(errors, key=lambda details: details["type"] != "extra_forbidden")
         location, kind = details["loc"], details["type"]
         cause = details.get("ctx", {}).get("error")
         if isinstance(cause, InvalidKey):
@@ -162,19 +128,26 @@ class _Document:
         # A comma inside { } cuts a value in two, and the tail of a password then looks like a bare key.
         if not (has_value or get_close_matches(key, known)) or not re.fullmatch(r"[\w -]{1,40}", key):
             problem = "a key is unknown. Put a space after each colon, and quote values that hold a comma"
-            return self._error(problem, location[:-1], self._lines.get(location))
+            return self._error(problem, location[:-1], self._line(location))
         if key in _all_keys(self._model):
             problem = f"unknown key in this place. Check its indentation; keys here: {', '.join(known)}"
             return self._error(problem, location)
         return self._error(f"unknown key. {did_you_mean(key, known)}", location)
 
     def _error(self, problem: str, location: Location, line: int | None = None) -> ConfigError:
-        nearest = location
-        while nearest and nearest not in self._lines:
-            nearest = nearest[:-1]
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
         key = key.removeprefix(".").removesuffix(".[key]")
-        return ConfigError(self._path, problem, line or self._lines.get(nearest, 1), key)
+        return ConfigError(self._path, problem, line or self._line(location), key)
+
+    def _line(self, location: Location) -> int:
+        """Of the nearest value that the file has."""
+        line = 1
+        lines: Lines | None = self._lines
+        for part in (0, *location):
+            if not lines or part not in lines:
+                break
+            line, lines = lines[part]
+        return line
 
     def _syntax_error(self, error: yaml.MarkedYAMLError, text: str) -> ConfigError:
         said = f"{error.context} {error.problem}"
@@ -185,7 +158,7 @@ class _Document:
         index = min(mark.line if mark else 0, len(lines) - 1)
         word = re.match(r"[\s-]*(\w+)", lines[index])
         key = word[1] if word and word[1] in _all_keys(self._model) else ""
-        problem = _SYNTAX_PROBLEMS.get(sign, f"this is not valid YAML. {_QUOTE_IT}")
+        problem = _SYNTAX_PROBLEMS.get(sign, f"this is not valid YAML. {QUOTE_IT}")
         return ConfigError(self._path, problem, index + 1, key)
 
 
