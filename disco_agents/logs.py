@@ -2,12 +2,35 @@
 
 import json
 import logging
+import os
+import sys
 from datetime import UTC, datetime
 
 from disco_agents.cli.tables import plain
 from disco_agents.schemas.config import Config
 
 _CHATTY_LIBRARIES = ("os_ken", "httpx")
+_SYSLOG_PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
+_SYSLOG_DEBUG = 7
+
+
+def with_priority(text: str, level: int) -> str:
+    """For standard error. systemd's journal files each line as `info` unless it starts with a priority."""
+    if not _goes_to_journal():
+        return text
+    priority = next((code for least, code in _SYSLOG_PRIORITIES.items() if level >= least), _SYSLOG_DEBUG)
+    return "\n".join(f"<{priority}>{line}" for line in text.split("\n"))
+
+
+def _goes_to_journal() -> bool:
+    """The variable alone proves nothing: a process inherits it also when its output is sent elsewhere."""
+    if not (journal := os.environ.get("JOURNAL_STREAM")):
+        return False
+    try:
+        stream = os.fstat(sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
+    return journal == f"{stream.st_dev}:{stream.st_ino}"
 
 
 class _Formatter(logging.Formatter):
@@ -33,6 +56,9 @@ class _Handler(logging.StreamHandler):  # type: ignore[type-arg]
     def __init__(self, level: str | None, form: str | None) -> None:
         super().__init__()
         self.flags = level, form
+
+    def format(self, record: logging.LogRecord) -> str:
+        return with_priority(super().format(record), record.levelno)
 
 
 def start(config: Config, level: str | None, form: str | None) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import importlib
 import logging
 import os
+import socket
 import threading
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
@@ -69,6 +70,7 @@ class NodeThread:
 
     async def _serve(self) -> None:
         # Imported late, so that switches can shake hands in the meantime.
+        from disco_agents.api import reload_socket
         from disco_agents.instance.instance import Instance
         from disco_agents.reload import Reloader
 
@@ -106,11 +108,24 @@ class NodeThread:
             instance.node_replaced = replaced
             await api.start()
             cleanup.push_async_callback(api.stop)
+            await cleanup.enter_async_context(reload_socket.serving(reloader.reload))
+            _tell_systemd_ready()
             log.info("Area %s is running; its API and page are at %s", self._config.area, api.url)
             self._ask_for_reload = lambda: asyncio.run_coroutine_threadsafe(reloader.attempt(), loop)
             cleanup.callback(loop.create_task(_warm_up(instance)).cancel)
             cleanup.callback(loop.create_task(tidying.keep_tidy()).cancel)
             await instance.wait()
+
+
+def _tell_systemd_ready() -> None:
+    """So that `systemctl start` fails if the node never gets this far. See sd_notify(3)."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        try:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+                manager.settimeout(1)
+                manager.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)
+        except OSError as error:
+            log.warning("Cannot tell the service manager that the node runs: %s", error)
 
 
 async def _until_calm(instance: "Instance") -> None:

@@ -10,6 +10,8 @@ from typing import Annotated
 
 import typer
 
+from disco_agents.cli.errors import UserError
+
 log = logging.getLogger(__name__)
 
 COLLECTION_THRESHOLDS = 50_000, -1, 120
@@ -48,9 +50,13 @@ def run(
     gc.set_threshold(*COLLECTION_THRESHOLDS)
     from disco_agents import logs
     from disco_agents.launcher import Launcher, LaunchError
-    from disco_agents.schemas.config import doubts, load_config
+    from disco_agents.network.store import StoreError
+    from disco_agents.schemas.config import ConfigError, doubts, load_config
 
-    settings = load_config(config, warn=False)
+    try:
+        settings = load_config(config, warn=False)
+    except ConfigError as error:
+        raise UserError(logs.with_priority(str(error), logging.ERROR), 2) from None
     logs.start(settings, log_level, log_format)
     for doubt in doubts(settings):
         log.warning("%s: %s", config, doubt)
@@ -61,8 +67,10 @@ def run(
         launcher.run()
     except (LaunchError, OSError, ValueError) as error:
         log.debug("The node could not run", exc_info=True)
-        print(error, file=sys.stderr)
-        status = error.status if isinstance(error, LaunchError) else 2 if isinstance(error, ValueError) else 1
+        print(logs.with_priority(str(error), logging.ERROR), file=sys.stderr)
+        # Status 2 tells a service manager that a restart would not help.
+        bad_file = isinstance(error, ValueError | StoreError)
+        status = error.status if isinstance(error, LaunchError) else 2 if bad_file else 1
     except Exception:
         log.exception("The node failed")
         status = 1
