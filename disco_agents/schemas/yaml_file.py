@@ -22,6 +22,7 @@ __all__ = ["ConfigError", "InvalidKey", "did_you_mean", "load_model"]
 
 Model = TypeVar("Model", bound=BaseModel)
 
+_MAX_VALUES = 1_000_000
 _SAMPLE_SIZE = 100
 """More than any section has keys."""
 _SYNTAX_PROBLEMS = {
@@ -35,7 +36,8 @@ _SYNTAX_PROBLEMS = {
     "expected ':'": "this is not `key: value`. Put a colon and a space after the key",
     "mapping values": "a colon is out of place. Line the key up with its siblings, put a space after "
     "the colon on the line above, or quote a value that holds `: `",
-    "parsing a block": "the indentation or quoting is wrong. Line the key up with its siblings, or quote the value",
+    "parsing a block": "the indentation or quoting is wrong. Line the key up with its siblings, or "
+    "quote the value",
 }
 _SHAPES = {
     "model_type": "expected keys with values. Write `key: value` lines, with a space after each colon",
@@ -97,7 +99,7 @@ class _Document:
             line = text.count("\n", 0, pasted.end()) + 1
             raise ConfigError(path, "there is a non-breaking space. Type an ordinary one", line)
         try:
-            self.data, self._lines = parse(text)
+            self.data, self._lines = parse(text, _MAX_VALUES)
         except Unusable as error:
             raise self._error(str(error), error.location, error.line) from None
         except yaml.MarkedYAMLError as error:

@@ -15,7 +15,6 @@ Lines = dict[str | int, tuple[int, "Lines | None"]]
 """For each key or index, its line and those of its content."""
 
 QUOTE_IT = "Put the value in single quotes"
-_MOST_VALUES = 1_000_000
 _MOST_CHARACTERS = 64 << 20
 _DEEPEST = 100
 _LONGEST_FOR_PYTHON = 100_000
@@ -38,26 +37,26 @@ class _Anchored(NamedTuple):
     height: int
 
 
-def parse(text: str) -> tuple[Any, Lines]:
+def parse(text: str, most_values: int) -> tuple[Any, Lines]:
     """The document, and its lines under the index 0. Raises Unusable or yaml.YAMLError."""
     if yaml.__with_libyaml__:
         try:
-            return _Parser(yaml.CSafeLoader(text)).document()
+            return _Parser(yaml.CSafeLoader(text), most_values).document()
         except (yaml.YAMLError, UnicodeError):
             # The other parser accepts a little more, and tells its errors apart better.
             if len(text) > _LONGEST_FOR_PYTHON:
                 raise
     loader = yaml.SafeLoader(text)
     try:
-        return _Parser(loader).document()
+        return _Parser(loader, most_values).document()
     except (ValueError, OverflowError):  # PyYAML does not check the numbers in escapes and directives.
         problem = f"an escape or a directive has a number that is too large. {QUOTE_IT}"
         raise Unusable(problem, loader.line + 1) from None
 
 
 class _Parser:
-    def __init__(self, loader: Any) -> None:
-        self._next = loader.get_event
+    def __init__(self, loader: Any, most_values: int) -> None:
+        self._next, self._most_values = loader.get_event, most_values
         self._location: list[str | int] = []
         self._anchors: dict[str, _Anchored | None] = {}
         """None while the value is still being read."""
@@ -170,12 +169,12 @@ class _Parser:
         self._characters += characters
         if self._characters > _MOST_CHARACTERS:  # The file itself is no larger.
             problem = f"aliases expand to over {_MOST_CHARACTERS >> 20} MiB of text. Use fewer"
-        elif self._values <= _MOST_VALUES:
+        elif self._values <= self._most_values:
             return
         elif self._aliased > self._values / 2:
-            problem = f"aliases expand to too many values, over {_MOST_VALUES:,}. Use fewer"
+            problem = f"aliases expand to too many values, over {self._most_values:,}. Use fewer"
         else:
-            problem = f"the file has over {_MOST_VALUES:,} values. Check that this is the right file"
+            problem = f"the file has over {self._most_values:,} values. Check that this is the right file"
         raise Unusable(problem, line, tuple(self._location[:1]))
 
     def _fault(self, problem: str, line: int, *below: str) -> Unusable:

@@ -67,7 +67,7 @@ def test_a_long_list_is_read_and_checked_to_its_end(load):
 def test_both_parsers_give_the_same(monkeypatch):
     text = "a: &a {b: ~, c: 'null', d: !!null x, e: ! 1}\nf:\n- <<: [*a, {g: 1, c: 2}]\n  '<<': |\n    h\n"
     plain = {"b": None, "c": "null", "d": None, "e": "1"}
-    first = yaml_parser.parse(text)
+    first = yaml_parser.parse(text, 100)
     monkeypatch.setattr("yaml.__with_libyaml__", False)
-    assert first == yaml_parser.parse(text)
+    assert first == yaml_parser.parse(text, 100)
     assert first[0] == {"a": plain, "f": [plain | {"g": "1", "<<": "h\n"}]}
