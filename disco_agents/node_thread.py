@@ -35,6 +35,7 @@ class NodeThread:
     def __init__(self, config: Config, inbox: Inbox, failed: Callable[[Exception], None]) -> None:
         self.instance: Instance | None = None
         """Set before the inbox delivers anything."""
+        self.peer_problems: Callable[[], list[str]] = list
         self._config, self._inbox, self._failed = config, inbox, failed
         self._thread = threading.Thread(target=self._run, name="disco", daemon=True)
         self._stopping = False
@@ -68,6 +69,11 @@ class NodeThread:
         except Exception as error:
             self._failed(error)
 
+    def _attach(self, node: "Node") -> None:
+        relay.attach(node)
+        if node.switches:
+            node.switches.peer_problems = self.peer_problems
+
     async def _serve(self) -> None:
         # Imported late, so that switches can shake hands in the meantime.
         from disco_agents.api import reload_socket
@@ -85,8 +91,8 @@ class NodeThread:
             cleanup.callback(self._inbox.close)
             await instance.start()
             self._inbox.open(instance.node.counters)
-            instance.node_replaced = relay.attach
-            relay.attach(instance.node)
+            instance.node_replaced = self._attach
+            self._attach(instance.node)
 
             # The web framework is slow to import, and forwarding must not compete with it for the core.
             await instance.settled(_ELECTION_TIMEOUT)
@@ -100,7 +106,7 @@ class NodeThread:
             api = reloader.api = server.ApiServer(instance.node, reloader.reload)
 
             def replaced(node: "Node") -> None:
-                relay.attach(node)
+                self._attach(node)
                 api.serve(node)
                 # The old node is full of cycles, and a full collection may be days away. A standby has time.
                 loop.call_later(_ELECTION_TIMEOUT, tidying.collect_everything)
