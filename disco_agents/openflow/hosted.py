@@ -81,10 +81,16 @@ class HostedSwitches:
                 rules=0,
                 synced=switch.connected,
                 protected=False,
-                problem=None,
+                problem=None if switch.connected else "is not connected",
             )
             for dpid, switch in sorted(self._network.switches.items())
         ]
+
+    def forget(self, dpid: int) -> None:
+        """Takes a disconnected switch out of the area now."""
+        if timer := self._away.get(dpid):
+            timer.cancel()
+            self._forget(dpid)
 
     def connected(self, datapath: Datapath) -> None:
         if self._stopped:
