@@ -10,18 +10,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from os_ken import exception
 from os_ken.base import app_manager
 from os_ken.controller import controller, handler, ofp_event
 from os_ken.lib import hub
-from os_ken.ofproto import ofproto_parser, ofproto_v1_3_parser
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
 from disco_agents.node_thread import NodeThread
+from disco_agents.openflow import bounded_parser, codec, handshakes
 from disco_agents.openflow.connection import Connection
 from disco_agents.openflow.inbox import Inbox
+from disco_agents.openflow.notices import Notices
 from disco_agents.openflow.outbox import Outbox
 from disco_agents.openflow.switch_reader import SwitchReader
-from disco_agents.openflow.switch_socket import SwitchSocket
+from disco_agents.openflow.switch_socket import HEADER, SwitchSocket
 from disco_agents.osken import relay
 from disco_agents.schemas.config import Config, OpenFlowConfig, load_config
 from disco_agents.schemas.fields import Address
@@ -31,6 +33,8 @@ log = logging.getLogger(__name__)
 
 HANDSHAKE_TIMEOUT = 5.0
 SWEEP_INTERVAL = 0.1
+PEER_MEMORY = 30.0
+"""How long a peer's fault stays a problem: longer than a refused switch waits before it tries again."""
 
 
 def _log_failure(error: Exception) -> None:
@@ -62,12 +66,15 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
             _offer_listen_address(self.CONF, openflow)
         self._inbox = Inbox()
         self._node_thread = NodeThread(self._config, self._inbox, disco_failed)
+        self._peers = Notices(log, PEER_MEMORY, time.monotonic)
+        self._node_thread.peer_problems = self._peers.problems
+        self._handshakes = handshakes.Handshakes(self.report_peer, None if self._is_guest else _send)
         self._opened: dict[Any, float] = {}
         self._connections: dict[Any, tuple[Connection, Outbox]] = {}
 
     def start(self) -> None:
         super().start()
-        ofproto_parser.register_msg_parser(ofp.OFP_VERSION)(self._parse)
+        bounded_parser.install(self._parse)
         self.threads.append(hub.spawn(self._sweep))
         for app in list(app_manager.SERVICE_BRICKS.values()):
             relay.serve(app)
@@ -76,7 +83,7 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
     def stop(self) -> None:
         """Leaves the switches' rules, and their connections to other applications, as they are."""
         self._node_thread.stop()
-        ofproto_parser.register_msg_parser(ofp.OFP_VERSION)(ofproto_v1_3_parser.msg_parser)
+        bounded_parser.uninstall()
         super().stop()
         for _, outbox in self._connections.values():
             outbox.close()
@@ -85,12 +92,54 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
         """Has the file read again, soon. False if the node is not up yet."""
         return self._node_thread.reload()
 
+    def report_peer(self, problem: str) -> None:
+        """From any thread: for the log, the status and `disco doctor`."""
+        self._inbox.post(partial(self._peers.note, problem), source=self._peers)
+
     def _parse(self, datapath: Any, version: int, kind: int, length: int, xid: int, data: bytearray) -> Any:
         """Stands in front of os-ken's parser, on the thread that reads from the switch.
 
         So our replies reach no other application, and cost no parsing there.
         """
-        entry = self._connections.get(datapath)  # os-ken's packet library passes one that has no socket.
+        if not isinstance(datapath, controller.Datapath):  # os-ken's packet library reads a host's frame.
+            return bounded_parser.parse(datapath, version, kind, length, xid, data)
+        try:
+            if datapath.state != handler.MAIN_DISPATCHER:
+                return self._parse_early(datapath, bytes(data)) if _is_wanted(datapath, kind) else None
+            if version != ofp.OFP_VERSION:
+                self._reject(datapath, "its header is not OpenFlow 1.3")
+            elif not self._take(datapath, kind, xid, data) and _is_wanted(datapath, kind):
+                return bounded_parser.parse(datapath, version, kind, length, xid, data)
+        except (bounded_parser.Endless, exception.OFPTruncatedMessage):
+            self._reject(datapath, f"type {kind}, with a wrong length inside")
+        return None
+
+    def _parse_early(self, datapath: Any, data: bytes) -> Any:
+        """The handshake cannot go on without a message, so here any fault ends it."""
+        try:
+            message = self._handshakes.screen(datapath, _host(datapath), data)
+            if message is None:
+                return None
+            version, kind, length, xid = HEADER.unpack_from(message)
+            return bounded_parser.parse(datapath, version, kind, length, xid, message)
+        except codec.MALFORMED as error:
+            self._reject(datapath, str(error))
+            return None
+
+    def _reject(self, datapath: Any, detail: str) -> None:
+        """A guest only skips the message."""
+        fault = f"sent a malformed message ({detail})"
+        entry = self._connections.get(datapath)
+        if entry and not self._is_guest:
+            self._inbox.post(partial(entry[0].reject, fault))
+        else:
+            self.report_peer(handshakes.malformed(_host(datapath), datapath.id, fault))
+        if not self._is_guest:
+            datapath.close()
+
+    def _take(self, datapath: Any, kind: int, xid: int, data: bytearray) -> bool:
+        """Whether the message concerns no other application."""
+        entry = self._connections.get(datapath)
         if entry and not (isinstance(datapath.socket, SwitchSocket) and datapath.socket.handed_over):
             connection, _ = entry
             while (
@@ -99,11 +148,9 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
                 hub.sleep(SWEEP_INTERVAL)
             if full and self._is_guest:
                 connection.overrun = True
-            elif connection.take(kind, xid, bytes(data[ofp.OFP_HEADER_SIZE :])):
-                return None
-        if not _is_wanted(datapath, kind):
-            return None
-        return ofproto_v1_3_parser.msg_parser(datapath, version, kind, length, xid, data)
+            else:
+                return connection.take(kind, xid, bytes(data[ofp.OFP_HEADER_SIZE :]))
+        return False
 
     @handler.set_ev_cls(  # type: ignore[untyped-decorator]
         ofp_event.EventOFPStateChange,
@@ -115,14 +162,19 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
             self._opened[datapath] = time.monotonic()
         elif event.state == handler.DEAD_DISPATCHER:
             self._drop(datapath)
-        elif self._config.openflow is not None:
-            self._connect(datapath)
+        else:
+            self._handshakes.finished(datapath)
+            if self._config.openflow is not None:
+                self._connect(datapath)
 
     def _connect(self, datapath: Any) -> None:
         direct = isinstance(datapath.socket, SwitchSocket)
         outbox = Outbox(datapath.socket.offer) if direct else Outbox()
         connection = Connection(datapath.id, _peer(datapath), self._inbox, outbox)
         connection.local_address = _local(datapath)
+        connection.rejected = lambda fault: self._peers.note(
+            handshakes.malformed(_host(datapath), connection.id, fault)
+        )
         self._connections[datapath] = connection, outbox
         hub.spawn(outbox.run, partial(_write, datapath.socket) if direct else partial(_send, datapath))
         self._inbox.post(partial(self._introduce, connection))
@@ -146,17 +198,19 @@ class DiscoApp(app_manager.OSKenApp):  # type: ignore[misc]
                 entry = self._connections.get(datapath)
                 if datapath.socket.fileno() < 0 or (entry and entry[0].closed and not self._is_guest):
                     self._drop(datapath)
-                elif self._is_guest:
-                    if entry and entry[0].closed and opened < overdue:  # Starts afresh on the same socket.
-                        entry[1].close()
-                        self._opened[datapath] = time.monotonic()
-                        self._connect(datapath)
                 elif datapath.state != handler.MAIN_DISPATCHER and opened < overdue:
-                    log.warning("%s did not finish the OpenFlow 1.3 handshake in time", _peer(datapath))
-                    self._drop(datapath)
+                    self._handshakes.overdue(datapath)
+                    if not self._is_guest:
+                        log.warning("%s did not finish the OpenFlow 1.3 handshake in time", _peer(datapath))
+                        self._drop(datapath)
+                elif self._is_guest and entry and entry[0].closed and opened < overdue:
+                    entry[1].close()  # Starts afresh on the same socket.
+                    self._opened[datapath] = time.monotonic()
+                    self._connect(datapath)
 
     def _drop(self, datapath: Any) -> None:
         self._opened.pop(datapath, None)
+        self._handshakes.ended(datapath)
         if entry := self._connections.pop(datapath, None):
             connection, outbox = entry
             outbox.close()
@@ -186,6 +240,10 @@ def _write(peer: SwitchSocket, buffer: bytes) -> None:
 def _peer(datapath: Any) -> str:
     address = datapath.address
     return str(Address(*address[:2])) if isinstance(address, tuple) else "a local socket"
+
+
+def _host(datapath: Any) -> str:
+    return datapath.address[0] if isinstance(datapath.address, tuple) else "a local socket"
 
 
 def _local(datapath: Any) -> tuple[str, int] | None:

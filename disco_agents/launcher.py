@@ -41,6 +41,7 @@ class Launcher:
         self._config, self._apps = config, apps
         self._manager: Any = None
         self._reload: Callable[[], bool] = lambda: False
+        self._report_peer: Callable[[str], None] = lambda problem: None
         self._hung_up = False
         # A SimpleQueue may be used from a signal handler; an Event may not.
         self._outcome: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
@@ -86,11 +87,11 @@ class Launcher:
         orphanage = _listen(openflow.adopt, "adopt") if openflow and openflow.adopt else None
         self._start_apps()
         if orphanage is not None:
-            _spawn(_accept_forever, orphanage, tls)
+            _spawn(_accept_forever, orphanage, tls, self._report_peer)
         if listener is not None:
             address = Address(*listener.getsockname()[:2])
             log.info("Listening for switches on %s%s", address, " with TLS" if tls else "")
-            _accept_forever(listener, tls)
+            _accept_forever(listener, tls, self._report_peer)
 
     def _start_apps(self) -> None:
         os.environ["OSKEN_HUB_TYPE"] = "native"  # os-ken 3 would use eventlet.
@@ -114,7 +115,7 @@ class Launcher:
         for name in _OWN_APPS:
             manager.applications_cls.pop(name, None)
         app = manager.instantiate(DiscoApp, disco_config=self._config, disco_failed=self._outcome.put)
-        self._reload = app.reload
+        self._reload, self._report_peer = app.reload, app.report_peer
         manager.instantiate(Handshaker)
         try:
             manager.instantiate_apps(**manager.create_contexts())
@@ -183,28 +184,44 @@ def _tls_context(tls: OpenFlowTls) -> ssl.SSLContext:
     return context
 
 
-def _accept_forever(listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+def _accept_forever(
+    listener: socket.socket, tls: ssl.SSLContext | None, report: Callable[[str], None]
+) -> None:
     while True:
         try:
-            _spawn(_serve_switch, *listener.accept(), tls)
+            _spawn(_serve_switch, *listener.accept(), tls, report)
         except (OSError, RuntimeError) as error:  # Out of descriptors or threads, for now.
             log.warning("Cannot accept a switch: %s", error)
             time.sleep(0.5)
 
 
-def _serve_switch(peer: socket.socket, address: tuple[str, int], tls: ssl.SSLContext | None) -> None:
+def _serve_switch(
+    peer: socket.socket, address: tuple[str, int], tls: ssl.SSLContext | None, report: Callable[[str], None]
+) -> None:
     from os_ken.controller.controller import datapath_connection_factory
 
+    from disco_agents.openflow import handshakes
+
+    opening, shared = b"", None
     try:
         if tls is not None:
             peer.settimeout(TLS_TIMEOUT)
-            if not peer.recv(1, socket.MSG_PEEK):
+            if not (opening := peer.recv(2, socket.MSG_PEEK)):
                 return  # A standby has checked that we live.
+            if handshakes.begins_hello(opening):
+                report(handshakes.missing_tls(address[0]))
+                return
             peer = tls.wrap_socket(peer, server_side=True)
         shared = TlsSwitchSocket(peer) if isinstance(peer, ssl.SSLSocket) else SwitchSocket(peer)
         datapath_connection_factory(shared, address)
     except Exception as error:
+        began_tls = opening == handshakes.TLS_HANDSHAKE
+        if began_tls and isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
+            report(handshakes.failed_tls(address[0], error))
+            return
         expected = "OpenFlow 1.3 over TLS, with a trusted certificate" if tls else "OpenFlow 1.3 without TLS"
         log.warning("Dropped %s: %s. It must speak %s", Address(*address[:2]), error, expected)
     finally:
         peer.close()
+    if tls is None and shared and shared.opening == handshakes.TLS_HANDSHAKE:
+        report(handshakes.unexpected_tls(address[0]))

@@ -52,7 +52,7 @@ class SwitchReader:
             version, kind, length, xid = HEADER.unpack_from(data, at)
             start, end = at, at + length
             if length < HEADER.size or version != ofp.OFP_VERSION:
-                connection.close("sent a malformed message (its header is not OpenFlow 1.3)")
+                connection.reject("sent a malformed message (its header is not OpenFlow 1.3)")
                 return
             if end > len(data):
                 break
