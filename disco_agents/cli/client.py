@@ -46,7 +46,7 @@ def call(
 
     connection, node, prefix = _connection(api)
     target = quote(prefix + path, "/%", errors="replace")
-    target += f"?{urlencode(params, errors='replace')}" if params else ""
+    target += f"?{urlencode(params, doseq=True, errors='replace')}" if params else ""
     try:
         with closing(connection):
             connection.connect()
