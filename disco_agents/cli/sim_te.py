@@ -22,7 +22,7 @@ def te(
     source: Annotated[
         str,
         typer.Argument(
-            help="YATES files without .dot, .hosts and .demand.txt; sndlib/NAME with its demands; "
+            help="YATES files, by one of them or their stem; sndlib/NAME or SNDlib's XML, with its demands; "
             "or any other graph file or topohub name, with generated ones."
         ),
     ],
@@ -58,8 +58,8 @@ def te(
     except LabError as error:
         raise UserError(str(error), 2) from None
     threshold = EngineeringConfig().threshold
-    if te_data.is_yates(source):
-        workload = te_data.read_yates(source, areas)
+    if stem := te_data.yates_stem(source):
+        workload = te_data.read_yates(stem, areas)
         workload = replace(workload, matrices=workload.matrices[:matrices])
     else:
         workload = te_data.generate(source, areas, matrices or _GENERATED_MATRICES, seed)

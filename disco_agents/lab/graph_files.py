@@ -1,20 +1,29 @@
-"""Reads graph files as multigraphs, keeping the spelling of labels, areas and costs."""
+"""Reads GML, DOT and topohub's networks as multigraphs, keeping the spelling of labels, areas and costs."""
 
 import contextlib
+import html
 import io
 import re
+from collections import Counter
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import networkx as nx
 
+from disco_agents.lab.graph_attributes import DEMANDS, GROUPED
 from disco_agents.schemas.text_file import ConfigError, read_text
 
 _GML_TOKEN = re.compile(
-    r"""(?P<string>"[^"]*"?) | \#.* | \b(?:multigraph|key)[ \t]+\d+\b(?!\.) | (?P<start>\bgraph\s*\[)
-    | \b(?P<key>area|label|cost)(?P<gap>\s+)(?P<bare>[^\s"\[\]\#]+)""",
+    r"""(?P<string>"[^"]*"?) | \#.* | \b(?P<list>(?i:graph|node|edge))\s*\[
+    | \b(?P<key>[A-Za-z]\w*)(?P<gap>\s+)(?P<bare>[^\s"\[\]\#]+)""",
     re.VERBOSE,
+)
+_DOT_MISREAD = re.compile(
+    r""" "(?:\\.|[^"\\])*" | /\*.*?\*/ | //[^\n]* | \#[^\n]*
+    | (?P<word>\b(?:name|src|dst)(?=\s*=))
+    | (?P<equals>=\s*)(?P<number>-?[\d.][\w.]*(?:(?<=[eE])[+-]\d+)?)""",
+    re.VERBOSE | re.DOTALL,
 )
 _DOT_TOKEN = re.compile(r'"(?:\\.|[^"\\])*"|/\*.*?\*/|//[^\n]*|\#[^\n]*|\S', re.DOTALL)
 _ANGLE = re.compile("[<>]")
@@ -24,76 +33,62 @@ _UNREADABLE = (nx.NetworkXError, AttributeError, LookupError, RecursionError, Ty
 
 
 def read_gml(path: Path) -> nx.MultiGraph:
+    written: Counter[str] = Counter()
+
     def adapt(token: re.Match[str]) -> str:
-        """Works around networkx, which reads 0.10 as 0.1 and refuses undeclared parallel edges."""
+        """Works around networkx, which reads 0.10 as 0.1, and refuses bare words and parallel edges."""
         if token["string"] and token[0].count('"') == 1:
             line = token.string.count("\n", 0, token.start()) + 1
             raise ConfigError(path, "not valid GML (a quote is not closed). Close it", line)
         if token["string"]:
             return token[0].replace("\n", " ") + "\n" * token[0].count("\n")
-        if token["bare"]:
-            return f'{token["key"]}{token["gap"]}"{token["bare"]}"'
-        return f"{token[0]} multigraph 1 " if token["start"] else ""
+        if token["list"]:
+            written[kind := token["list"].lower()] += 1
+            return token[0].lower() + (" multigraph 1 " if kind == "graph" else "")
+        if token["key"] in (None, "multigraph", "key"):
+            return "\n" * token[0].count("\n")
+        if token["key"] in ("id", "source", "target", "directed"):
+            return token[0]
+        return f'{token["key"]}{token["gap"]}"{token["bare"]}"'
 
     # Latin-1 is the character set that GML prescribes.
     text = _GML_TOKEN.sub(adapt, read_text(path, fallback="latin-1"))
     try:
-        return nx.parse_gml(text.split("\n"), label=None)
+        graph = nx.parse_gml(text.split("\n"), label=None)
+        # networkx takes these for attributes.
+        if written["node"] > len(graph) or written["edge"] > graph.number_of_edges():
+            raise ValueError("a node or an edge is outside the graph's brackets, or inside another's")
+        for key, value in graph.graph.items():
+            if isinstance(value, dict | list) and get_close_matches(key, ("node", "edge"), cutoff=0.75):
+                raise ValueError(f"`{key}` is neither `node` nor `edge`")
+        _dissolve_groups(graph)
     except _UNREADABLE as error:
         place = re.search(r" at \((\d+), \d+\)$", str(error))
         cause = str(error).removesuffix(place[0] if place else "")
         remedy = "Write graph [ node [ id 0 ] ... edge [ source 0 target 1 ] ... ]"
         raise ConfigError(path, f"not valid GML ({cause}). {remedy}", place and int(place[1])) from None
-
-
-def read_graphml(path: Path) -> nx.MultiGraph:
-    text = _read_xml(path)
-    try:
-        root = ElementTree.fromstring(text.lstrip())
-        for key in root.iterfind("{*}key"):
-            key.set("attr.type", "string")
-        # networkx merges parallel edges that share an id, so each gets its own.
-        for number, edge in enumerate(root.iterfind(".//{*}edge")):
-            edge.set("id", f"e{number}")
-        graph = nx.parse_graphml(ElementTree.tostring(root, encoding="unicode"), force_multigraph=True)
-        _check_nodes(root, graph)
-    except (ElementTree.ParseError, *_UNREADABLE) as error:
-        raise ConfigError(path, f"not valid GraphML ({error}). Correct it, or export it again") from None
-    for _, attributes in graph.nodes(data=True):
-        attributes.update(graph.graph["node_default"] | attributes)
-    for _, _, attributes in graph.edges(data=True):
-        attributes.update(graph.graph["edge_default"] | attributes)
     return graph
 
 
-def _check_nodes(root: ElementTree.Element, graph: nx.MultiGraph) -> None:
-    """networkx makes up the nodes that edges name, and passes over nested and further graphs."""
-    declared = [node.get("id") for node in root.iterfind(".//{*}node")]
-    if None in declared:
-        raise ValueError("a node has no id")
-    if left_out := [name for name in declared if name not in graph]:
-        raise ValueError(f"node {left_out[0]} is in a nested or second graph")
-    if unknown := set(graph) - set(declared):
-        raise ValueError(f"an edge ends at {min(unknown)}, which is no node")
-
-
-def _read_xml(path: Path) -> str:
-    """As Unicode if it is, since editors do not update the declaration; else as declared."""
-    try:
-        return read_text(path)
-    except ConfigError:
-        declared = re.match(r"""<\?xml[^>]*encoding=["']([\w-]+)""", read_text(path, fallback="latin-1"))
-        return read_text(path, fallback=declared[1] if declared else None)
+def _dissolve_groups(graph: nx.MultiGraph) -> None:
+    """In yEd's GML a group is a node beside its members."""
+    groups = [node for node, mark in graph.nodes(data="isGroup") if mark == "1"]
+    for group in groups:
+        if graph.degree(group):
+            name = graph.nodes[group].get("label", group)
+            raise ValueError(f"an edge ends at the group {name}, not at a node in it")
+    graph.remove_nodes_from(groups)
+    graph.graph[GROUPED] = bool(groups)
 
 
 def _check_braces(path: Path, text: str) -> None:
     """pydot ignores whatever follows the first graph, so a stray brace would cut the network short."""
-    depth = html = position = 0
+    depth = angles = position = 0
     ended = False
-    while token := (_ANGLE if html else _DOT_TOKEN).search(text, position):
+    while token := (_ANGLE if angles else _DOT_TOKEN).search(text, position):
         word, position, problem = token[0], token.end(), None
-        if word == "<" or (html and word == ">"):
-            html += 1 if word == "<" else -1
+        if word == "<" or (angles and word == ">"):
+            angles += 1 if word == "<" else -1
         elif word.startswith(("/*", "//", "#", ";")):
             continue
         elif ended:
@@ -112,6 +107,7 @@ def read_dot(path: Path) -> nx.MultiGraph:
 
     text = read_text(path)
     _check_braces(path, text)
+    text = _DOT_MISREAD.sub(_quoted, text)
     # pydot prints its syntax errors.
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         try:
@@ -122,10 +118,20 @@ def read_dot(path: Path) -> nx.MultiGraph:
         raise ConfigError(path, f"not valid DOT ({cause}). Write graph {{ A [area=x]; A -- B [cost=2] }}")
     dot: Any = found[0].obj_dict
     graph = nx.MultiDiGraph() if dot["type"] == "digraph" else nx.MultiGraph()
-    _add_dot(graph, dot, {"node": {}, "edge": {}, "graph": {}})
+    try:
+        _add_dot(graph, dot, {"node": {}, "edge": {}, "graph": {}})
+    except ValueError as error:
+        raise ConfigError(path, str(error)) from None
     if dot["strict"]:
         return type(graph)(nx.DiGraph(graph) if graph.is_directed() else nx.Graph(graph))
     return graph
+
+
+def _quoted(token: re.Match[str]) -> str:
+    """pydot fails on attributes that are named like its own arguments, and cuts 1e3 or 1Gbps down to 1."""
+    if token["number"]:
+        return f'{token["equals"]}"{token["number"]}"'
+    return f'"{token["word"]}"' if token["word"] else token[0]
 
 
 def _add_dot(graph: nx.MultiGraph, dot: Any, inherited: dict[str, dict[str, str]]) -> list[str]:
@@ -149,6 +155,11 @@ def _add_dot(graph: nx.MultiGraph, dot: Any, inherited: dict[str, dict[str, str]
     ]
     for item in sorted(statements, key=lambda item: item["sequence"]):
         values = {_unquote(key): _unquote(value) for key, value in item["attributes"].items() if value}
+        for key, value in item["attributes"].items():
+            if value is None and key[0].isdigit():
+                raise ValueError(
+                    f"`{key}` stands alone among attributes. Quote values with a comma or a space"
+                )
         if item["type"] == "edge":
             tails, heads = (add(end) for end in item["points"])
             graph.add_edges_from((a, b, defaults["edge"] | values) for a in tails for b in heads)
@@ -158,11 +169,15 @@ def _add_dot(graph: nx.MultiGraph, dot: Any, inherited: dict[str, dict[str, str]
             defaults[item["name"]].update(values)
         else:
             graph.nodes[add(item["name"])[0]].update(values)
+    if dot["name"].strip('"').startswith("cluster") or "area" in dot["attributes"] | defaults["graph"]:
+        graph.graph[GROUPED] = True
     return list(dict.fromkeys(members))
 
 
 def _unquote(text: str) -> str:
     """\\N is Graphviz's default label, and stands for the node's name."""
+    if text.startswith("<"):
+        return html.unescape(re.sub("<[^>]*>", "", text[1:-1]))
     text = text[1:-1].replace('\\"', '"') if text.startswith('"') else text
     return "" if text == "\\N" else text
 
@@ -181,4 +196,7 @@ def read_topohub(name: str) -> nx.MultiGraph:
     graph = nx.MultiGraph()
     graph.add_nodes_from((node["id"], {"label": node.get("name")}) for node in data["nodes"])
     graph.add_edges_from((edge["source"], edge["target"]) for edge in data["edges"])
+    if name.startswith("sndlib/"):
+        rows = data["graph"].get("demands", {}).items()
+        graph.graph[DEMANDS] = [(a, b, rate) for a, row in rows for b, rate in row.items()]
     return graph

@@ -8,17 +8,19 @@ from typing import Any
 
 import networkx as nx
 
-from disco_agents.lab.graph_files import read_dot, read_gml, read_graphml, read_topohub
+from disco_agents.lab.graph_attributes import left_out, respell
+from disco_agents.lab.graph_files import read_dot, read_gml, read_topohub
+from disco_agents.lab.graph_xml import read_xml
 from disco_agents.lab.partition import split
 from disco_agents.schemas.fields import check_area_name
 from disco_agents.schemas.lab import load_lab, numbered_host
-from disco_agents.schemas.text_file import CONTROL_CHARACTER, ConfigError
+from disco_agents.schemas.text_file import CONTROL_CHARACTER, ConfigError, read_text, warn
 from disco_agents.schemas.topology import AreaSpec, LinkSpec, SwitchSpec, Topology
 
 _READERS = {
     ".gml": read_gml,
-    ".graphml": read_graphml,
-    ".xml": read_graphml,
+    ".graphml": read_xml,
+    ".xml": read_xml,
     ".dot": read_dot,
     ".gv": read_dot,
 }
@@ -28,21 +30,33 @@ _MAX_COST = 65535
 def load_topology(source: str | Path, areas: int | None = None, tiers: int = 1) -> Topology:
     """Raises ConfigError. `areas` and `tiers` are those of `topology_from_graph`."""
     path = Path(source)
-    suffix = path.suffix.lower()
-    if suffix in (".yaml", ".yml"):
+    if path.suffix.lower() in (".yaml", ".yml"):
         if areas is not None or tiers != 1:
             raise ConfigError(path, "a lab file sets its own areas and tiers. Leave those options out")
         return load_lab(path).topology()
-    if suffix in _READERS:
-        graph = _READERS[suffix](path)
-    elif path.exists():
-        raise ConfigError(path, f"unknown format. Give a file that ends in {', '.join(_READERS)} or .yaml")
-    else:
-        graph = read_topohub(str(source))
+    graph = load_graph(source)
     try:
         return topology_from_graph(graph, areas, tiers)
     except ValueError as error:
         raise ConfigError(source, str(error)) from None
+
+
+def load_graph(source: str | Path, also_read: Iterable[str] = ()) -> nx.MultiGraph:
+    """Raises ConfigError, and warns of what neither a topology nor the caller, by `also_read`, will use."""
+    path = Path(source)
+    if reader := _READERS.get(path.suffix.lower()):
+        graph = reader(path)
+    elif not path.exists():
+        graph = read_topohub(str(source))
+    elif path.is_file() and read_text(path, fallback="latin-1").startswith("?SNDlib"):
+        raise ConfigError(
+            path, "this is SNDlib's native format. Give its XML file, or a name like sndlib/polska"
+        )
+    else:
+        raise ConfigError(path, f"unknown format. Give a file that ends in {', '.join(_READERS)} or .yaml")
+    for problem in (*respell(graph), *left_out(graph, also_read)):
+        warn(source, problem)
+    return graph
 
 
 def topology_from_graph(graph: nx.Graph, areas: int | None = None, tiers: int = 1) -> Topology:

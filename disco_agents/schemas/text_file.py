@@ -2,9 +2,12 @@
 
 import io
 import json
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
+
+log = logging.getLogger(__name__)
 
 CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f\ud800-\udfff]")
 """Or half a character. Neither can be printed, stored or used in a path."""
@@ -18,9 +21,18 @@ class ConfigError(ValueError):
     def __init__(self, path: Path | str, problem: str, line: int | None = None, key: str = "") -> None:
         place = f"{path}, line {line}" if line else str(path)
         text = ": ".join(part for part in (place, _short(key), _short(problem.rstrip(".") + ".")) if part)
-        super().__init__(CONTROL_CHARACTER.sub(lambda found: ascii(found[0])[1:-1], text))
+        super().__init__(_printable(text))
         self.line = line
         self.key = key
+
+
+def warn(path: Path | str, problem: str) -> None:
+    """For a file that can be used, but not all of it."""
+    log.warning("%s", _printable(f"{path}: warning: {_short(problem)}"))
+
+
+def _printable(text: str) -> str:
+    return CONTROL_CHARACTER.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def _short(text: str) -> str:

@@ -13,6 +13,7 @@ from disco_agents.sim.te import Replay
 from disco_agents.sim.te_data import generate, read_yates
 from disco_agents.sim.te_loss import Fluid
 from disco_agents.sim.te_study import filling, scaled, study
+from tests.cli.command import disco
 
 GIGABIT = 2**30
 LINKS = [("s1", "s2"), ("s1", "s3"), ("s3", "s2"), ("h1", "s1"), ("h2", "s2"), ("h3", "s2")]
@@ -64,12 +65,14 @@ def test_the_bound_is_what_the_narrowest_cut_must_lose(stem):
         ("demand.txt", MATRIX + "1 2 3\n", r"demand.txt, line 2.*16 numbers"),
         ("demand.txt", MATRIX.replace(" ", " -"), "negative"),
         ("demand.txt", "\n", "empty"),
+        ("demand.txt", MATRIX.replace(".", ","), "`53687091,2` is no number"),
+        ("hosts", "h1 h2 h3 H2", "h2 is listed twice"),
         ("hosts", "h1\n", "fewer than two"),
         ("dot", DOT.replace("1Gbps", "fast"), "capacity"),
         ("dot", DOT.replace("s2 -> s1", "s2 -> s2"), "no way back"),
         ("dot", DOT.replace("h1 [type", "s4; h1 [type"), "one network"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_bad_files_are_explained(stem, suffix, text, complaint):
     stem.with_name(f"net.{suffix}").write_text(text)
@@ -98,3 +101,42 @@ def test_several_areas_decide_from_the_past_alone_and_always_alike():
     past, other_past = ([line for line in lines if line["matrix"] < 2] for lines in schedules)
     assert len(past) > 1 and past == other_past and schedules[0] != schedules[1]
     assert all(line["period"] for line in schedules[1][1:])
+
+
+@pytest.mark.parametrize("ending", [".dot", ".hosts", ".demand.txt", "."])
+def test_any_of_the_yates_files_stands_for_all(stem, ending):
+    first, second = (
+        sim_te(name, "--scale", 100, "--no-compare").stdout for name in (stem, f"{stem}{ending}")
+    )
+    assert "disco" in first and first == second
+
+
+@pytest.mark.parametrize(
+    ("suffix", "text", "encoding"),
+    [
+        ("demand.txt", MATRIX * 2, "utf-8-sig"),
+        ("demand.txt", (MATRIX * 2).replace("\n", "\r\n"), "utf-16"),
+        ("demand.txt", (MATRIX * 2).replace("\n", "\r"), "utf-16-be"),
+        ("demand.txt", f"# Monday\n{MATRIX}\ufeff{MATRIX}", "utf-8-sig"),
+        ("hosts", HOSTS.replace("h1", "H1"), "utf-16"),
+        ("hosts", '# In order\n"h1", "h9", "h2", "h3"', "utf-8"),
+        ("dot", DOT.replace("capacity", "Capacity").replace('"1Gbps"', "1Gbps"), "utf-8"),
+        ("dot", DOT.replace("1Gbps", "128MBps"), "utf-8"),
+    ],
+    ids=range(8),
+)
+def test_yates_files_as_people_save_and_type_them(stem, suffix, text, encoding):
+    expected = read_yates(str(stem), 1)
+    stem.with_name(f"net.{suffix}").write_bytes(text.encode(encoding))
+    found = read_yates(str(stem), 1)
+    assert found.hosts == expected.hosts
+    assert np.array_equal(found.matrices, expected.matrices)
+    assert np.array_equal(found.capacity, expected.capacity)
+
+
+def test_the_user_is_told_of_hosts_and_demand_that_are_left_out(stem):
+    stem.with_name("net.hosts").write_text("h1 h9 h2 h33")
+    result = disco("sim", "te", stem, "--no-compare", "--json")
+    assert json.loads(result.stdout)
+    assert "net.hosts: warning: net.dot lacks h9, h33, so 96.5 % of the demand is left out" in result.stderr
+    assert "it lacks h3, so no traffic" in result.stderr
