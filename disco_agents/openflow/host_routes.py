@@ -76,6 +76,7 @@ class HostRoutes:
         self._share = budget
         self._demanded = OnDemand(max(budget, _FEWEST_DEMANDED))
         self._inherited: dict[int, dict[str, tuple[list[Rule], tuple[Shared, ...]]]] = {}
+        self._inherited_turns: dict[str, int] = {}
         self._dirty: dict[str, tuple[int, ...]] = {}
         """With the switches to compile even if the host and its plan are as before."""
         self._reshaped: set[int] = set()
@@ -100,11 +101,17 @@ class HostRoutes:
         self._inherited[dpid] = host_rules.read_unicast(rules)
         for mac in self._inherited[dpid]:
             self.host_changed(mac, dpid)
+        for mac, turn in host_rules.read_turns(rules).items():
+            if mac not in self._inherited_turns:
+                self._inherited_turns[mac] = turn
+                if (known := self._hosts.get(mac)) and known.turn != turn:
+                    known.turn = self._take_turn(known.host)
+                    self.host_changed(mac, *self._switches_for(mac, known))
         return list(self._inherited[dpid])
 
     def disinherit(self) -> bool:
         """Says whether anything was left."""
-        inherited, self._inherited = self._inherited, {}
+        inherited, self._inherited, self._inherited_turns = self._inherited, {}, {}
         for dpid, macs in inherited.items():
             for mac in macs:
                 self.host_changed(mac, dpid)
@@ -231,9 +238,7 @@ class HostRoutes:
         known = None
         if found:
             origin, host = found
-            # An area's hosts take turns on equal exits; a hash could leave one idle.
-            known = self._hosts[mac] = _Known(origin, host, old.turn if old else self._next_turn[host.area])
-            self._next_turn[host.area] += not old
+            known = self._hosts[mac] = _Known(origin, host, old.turn if old else self._take_turn(host))
             self._population[host.area] += 1
             self._at_anchor.setdefault(host.anchor, {})[mac] = None
             if not old and len(self._ahead_of_need) < self._share:
@@ -244,6 +249,12 @@ class HostRoutes:
         if old:
             self._unlist(old.host, stays=known is not None and known.host.anchor == old.host.anchor)
         return known
+
+    def _take_turn(self, host: Host) -> int:
+        """An area's hosts take turns on equal exits, as a hash could leave one idle. Inherited ones stay."""
+        turn = self._inherited_turns.get(host.mac, self._next_turn[host.area])
+        self._next_turn[host.area] = max(self._next_turn[host.area], turn + 1) % host_rules.TURNS
+        return turn
 
     def _unlist(self, host: Host, stays: bool) -> None:
         self._population[host.area] -= 1
@@ -274,7 +285,7 @@ class HostRoutes:
             rules, needs = self._inherited.get(dpid, {}).get(mac, ([], ()))
             if known and known.plan and known.plan.route and (way := known.plan.way(dpid, known.turn)):
                 kept = self._keep_inherited(dpid, holder.role, mac) if rules else []
-                rules, needs = self._rules(dpid, known.host, known.plan.route, way, kept, made), (way,)
+                rules, needs = self._rules(dpid, known, known.plan.route, way, kept, made), (way,)
             for needed in () if self._replanning else holder.sections.needs.get(mac, ()):
                 if isinstance(needed, Way) and not (rules and needed in needs):
                     holder.sections.keep_spare(needed)  # So that a host that leaves or moves costs one rule.
@@ -291,19 +302,19 @@ class HostRoutes:
     def _rules(
         self,
         dpid: int,
-        host: Host,
+        known: _Known,
         route: Route,
         way: Way,
         kept: list[Rule],
         made: dict[Way | None, list[Rule]],
     ) -> list[Rule]:
-        holder, mac = self._holders[dpid], host.mac
+        holder, host, mac = self._holders[dpid], known.host, known.host.mac
         role, at_home = holder.role, host.switch == dpid and host.area == self._network.area
         assert role is not None
         ahead = role.ahead_of_need and mac in self._ahead_of_need
         if not role.routes_hosts or not (at_home or ahead or dpid in self._demanded.switches(mac)):
             return []
-        routing = made[way] = made.get(way) or [host_rules.route_rule(host, way)]
+        routing = made[way] = made.get(way) or [host_rules.route_rule(host, way, known.turn)]
         rules = routing + kept
         if mac in holder.counted:
             rules += host_rules.counting_rules(rules[0], role.borders)

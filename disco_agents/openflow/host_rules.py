@@ -10,6 +10,8 @@ from disco_agents.openflow.failover import Way
 from disco_agents.openflow.pipeline import (
     ADDRESS_STATEMENTS,
     LAST_LABEL,
+    STAGES,
+    TAG_STAGE_SHIFT,
     UNMARKED,
     WAY_MASK,
     Table,
@@ -30,14 +32,32 @@ from disco_agents.openflow.sections import Shared
 from disco_agents.routing.routes import Route
 from disco_agents.schemas.paths import Binding, Host
 
+TURNS = 840
+"""They start again after this many, which any number of equal exits up to eight divides."""
+_TURN_SHIFT = TAG_STAGE_SHIFT * len(STAGES)  # Above the marks of `recount.route_cookie`.
 _AFTER_LABELS = LAST_LABEL + 1
 _ROUTER_FLAGS = (None, False, True)
 
 
-def route_rule(host: Host, way: Way) -> Rule:
-    """Switches that pass the frame on are written after those where it leaves the area."""
+def route_rule(host: Host, way: Way, turn: int) -> Rule:
+    """Switches that pass the frame on are written after those where it leaves the area.
+
+    The cookie notes the host's turn on equal exits, so that a successor chooses the same.
+    """
     fields, wave = match(eth_dst=frames.mac_number(host.mac)), _AFTER_LABELS + (not way.legs[0].port)
-    return Rule(Table.ROUTE, 1, fields, way.cookie, (), way.metadata, Table.GUARD, wave)
+    noted = way.cookie | turn + 1 << _TURN_SHIFT
+    return Rule(Table.ROUTE, 1, fields, noted, (), way.metadata, Table.GUARD, wave)
+
+
+def read_turns(rules: Sequence[Rule]) -> dict[str, int]:
+    """By host. The rules of older nodes note none."""
+    return {
+        frames.mac_text(mac): (noted - 1) % TURNS
+        for rule in rules
+        if cause_of(rule.cookie) is Cause.ROUTE
+        and (noted := detail_of(rule.cookie) >> _TURN_SHIFT)
+        and (mac := _exact(rule).get("eth_dst")) is not None
+    }
 
 
 def counting_rules(route: Rule, borders: Sequence[Port]) -> Iterator[Rule]:
