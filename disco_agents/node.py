@@ -124,14 +124,27 @@ class Node:
             self.network.quality.forget()
             self.network.avoid("impaired", set())
 
-    async def drain(self, drain: Drain, drained: bool) -> None:
-        """Returns when this area's switches have confirmed the new routes."""
-        if isinstance(self.switches, HostedSwitches):
+    async def drain(self, drain: Drain, drained: bool) -> dict[int, str]:
+        """Returns this area's switches that did not confirm the new routes in time, each with the cause."""
+        switches = self.switches
+        if isinstance(switches, HostedSwitches):
             raise ValueError("Another application routes in this area. Drain a link at its other end.")
         self.drains.set(drain, drained)
         await self.network.store.mirrored()
-        if self.switches:
-            await self.switches.reconciler.settled(_CONFIRM_TIMEOUT)
+        if not switches:
+            return {}
+        await self.network.until(lambda: not switches.recovering, _CONFIRM_TIMEOUT)
+        # A disconnected switch counts if its old routes can lead to what is drained.
+        concerned = {*switches.datapaths, *self.network.paths.interior.joined_to(drain.switch)}
+        return await switches.reconciler.unconfirmed(_CONFIRM_TIMEOUT, concerned)
+
+    def forget_switch(self, dpid: int) -> None:
+        """Raises ValueError unless this area has the switch, and it is disconnected."""
+        if not self.switches or dpid not in self.network.switches:
+            raise ValueError(f"This area has no switch {dpid}. `disco show switches` lists them.")
+        if dpid in self.switches.datapaths:
+            raise ValueError(f"Switch {dpid} is connected. Only a disconnected switch can be forgotten.")
+        self.switches.forget(dpid)
 
     def _announce(self) -> None:
         self._announcing = asyncio.create_task(self._release_records())

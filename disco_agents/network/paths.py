@@ -59,7 +59,8 @@ class Paths:
         areas_on = self._limit(self._own, areas_on)
         exits = [way for way in exits if way.border in areas_on]
         rewired = self.interior.update(switches, links)
-        tree = self.interior.flood_tree({dpid for dpid, switch in switches.items() if switch.connected})
+        flooding = {dpid for dpid, switch in switches.items() if switch.connected and not switch.late}
+        tree = self.interior.flood_tree(flooding)
         known = self.summaries.get(self._own, Summary()).borders
         if rewired or (tree, sorted(exits), areas_on) != (self.tree, self._borders.exits, known):
             self.tree, self._borders = tree, Borders(self.interior, exits)

@@ -121,10 +121,18 @@ class Discovery:
         self._survey.changed()
         self.start_probing([dpid])
 
-    def switch_gone(self, dpid: int) -> None:
-        del self._survey.switches[dpid]
-        self._backlogs.forget(dpid)
-        for end in [end for end in self.watches if end[0] == dpid]:
+    def switches_released(self) -> None:
+        """Those that came late can be written to now."""
+        switches = self._survey.switches
+        if late := {dpid: replace(switch, late=False) for dpid, switch in switches.items() if switch.late}:
+            switches |= late
+            self._survey.publish()
+
+    def switch_gone(self, *switches: int) -> None:
+        for dpid in switches:
+            del self._survey.switches[dpid]
+            self._backlogs.forget(dpid)
+        for end in [end for end in self.watches if end[0] not in self._survey.switches]:
             self._unwatch(end)
         self._survey.publish()
 
@@ -204,6 +212,12 @@ class Discovery:
             *self._survey.flaps.problems(),
             *stubs.problems(self.watches.values()),
             *self._notices.problems(),
+            *(
+                f"Switch {switch} port {port} is blocked, as no controller answers for the switch there. "
+                "Check that switch's control channel and its node, or unplug the cable."
+                for switch, port in self._survey.unclaimed()
+                if self._loop.time() - self._mismatched_at.get((switch, port), -inf) >= _MISMATCH_MEMORY
+            ),
         ] + [
             f"Switch {switch} port {port} hears probes with another signature. "
             "If a neighbour is cabled there, give both nodes the same `secret`."

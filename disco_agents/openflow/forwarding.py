@@ -13,8 +13,8 @@ from disco_agents.openflow.host_routes import HostRoutes
 from disco_agents.openflow.labels import Labels
 from disco_agents.openflow.lanes import LaneCompiler
 from disco_agents.openflow.protection import Protection
-from disco_agents.openflow.reconciler import Reconciler
-from disco_agents.openflow.rules import Action, Output, Rule
+from disco_agents.openflow.reconciler import SLOW, Reconciler
+from disco_agents.openflow.rules import Action, Output, Rule, RuleKey
 from disco_agents.openflow.sections import Sections
 from disco_agents.openflow.ways import Ways, route_to
 from disco_agents.routing.interior import End
@@ -33,7 +33,8 @@ class Forwarding:
         self._lanes = LaneCompiler(network, reconciler, self.way)
         self._sections: dict[int, Sections] = {}
         self._ports: dict[int, list[Port]] = {}
-        self._inherited_links: dict[End, PortKind] = {}
+        self._inherited: dict[int, tuple[Mapping[int, PortKind], list[RuleKey]]] = {}
+        """What a predecessor took each switch's ports for, and its rules that send routed frames out."""
         # What each part was last compiled from.
         self._bases: dict[int, object] = {}
         self._interior: object = None
@@ -57,7 +58,7 @@ class Forwarding:
     def inherit(self, dpid: int, rules: Sequence[Rule], links: Mapping[int, PortKind]) -> None:
         """Keeps a predecessor's unicast rules for each host until we have a route of our own."""
         self.flush()
-        self._inherited_links |= {(dpid, number): kind for number, kind in links.items()}
+        self._inherited[dpid] = links, [rule.key for rule in rules if rule.table == pipeline.Table.FORWARD]
         for mac in self._hosts.inherit(dpid, rules):
             self.demand(dpid, mac)
         self._flush_soon()
@@ -97,11 +98,12 @@ class Forwarding:
 
     def retire(self, end: End, kind: PortKind) -> bool:
         """For a port that has ceased to be of this kind. Says whether all rules that take it so have gone."""
-        if self._inherited_links.get(end) is kind:
+        links, outputs = self._inherited.get(end[0], ({}, []))
+        if links.get(end[1]) is kind:
             self.disinherit()  # Those routes stay whatever becomes of their port.
-            if self._due or not self._reconciler.synced(end[0]):
+            if self._due or self._reconciler.has_unwanted(end[0], outputs):
                 return False
-            del self._inherited_links[end]
+            del self._inherited[end[0]]
         port, switch = self._network.ports.get(end), self._network.switches.get(end[0])
         if port and port.kind is kind:
             return False
@@ -175,7 +177,9 @@ class Forwarding:
                 self.demand(lane.hops[-1][0], selector.destination)
 
     async def _lanes_confirmed(self, names: Sequence[str]) -> bool:
-        if not await self._reconciler.settled(_CONFIRM_TIMEOUT):
+        lanes = filter(None, map(self._network.lanes.named.get, names))
+        switches = {dpid for lane in lanes for dpid, _ in lane.hops} or self._network.switches
+        if SLOW in (await self._reconciler.unconfirmed(_CONFIRM_TIMEOUT, switches)).values():
             return False
         self.flush()
         return self._lanes.installed(names)
@@ -189,6 +193,7 @@ class Forwarding:
         self._sections = {
             dpid: self._sections.get(dpid) or Sections(self._reconciler, dpid) for dpid in switches
         }
+        self._inherited = {dpid: old for dpid, old in self._inherited.items() if dpid in switches}
         self._ports = {dpid: [] for dpid in switches}
         for (dpid, _), port in self._network.ports.items():
             self._ports[dpid].append(port)

@@ -38,6 +38,11 @@ class Keeper:
         self.released = False
         self.lagging = False
         self.waiting_gates: list[RuleKey] = []
+        self.confirmed = 0
+        """The last pass whose writes the switch has all answered."""
+        self.behind_since: float | None = None
+        self.waits_for: Sequence[int] = ()
+        """The switches whose open gates hold back `waiting_gates`."""
         self.problem: str | None = None
         self._counters, self._changed, self._wake = counters, changed, wake
         self._area_rules = area_rules
@@ -90,9 +95,20 @@ class Keeper:
         self.datapath = self._attaching = self._write = self._auditor = self._retry = None
         self._in_flight, self.waiting_gates, self._written_while_reading = [], [], None
         self.lagging = self._repairing = False
+        self.behind_since = None
         self._audit_wanted.clear()
         self._wake()
         return tasks
+
+    def fell_behind(self, waits_for: Sequence[int] = ()) -> None:
+        self.waits_for = waits_for
+        if self.behind_since is None:
+            self.behind_since = asyncio.get_running_loop().time()
+
+    def caught_up(self, number: int) -> None:
+        self.confirmed = number
+        if not self.waiting_gates:
+            self.behind_since = None
 
     def write(self, add: Sequence[Rule], delete: Sequence[Rule]) -> asyncio.Task[None]:
         assert self.datapath is not None

@@ -1,7 +1,7 @@
 """This area's claims on hosts: made from their frames, given up to newer claims, aged with probes."""
 
 import asyncio
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Collection, Sequence
 
 from disco_agents.network.events import ClaimsChanged, Event, TopologyChanged
@@ -18,6 +18,7 @@ _ADDRESS_TENURE = 10.0
 _PROBES_A_PORT = 100  # In one round. The answers must pass the port's meter.
 _UNANSWERED_PROBES = 3
 _ADDRESSES_ASKED = 2
+_MOST_STRANDED = 4096
 _HOST_PORTS = (PortKind.NEW, PortKind.EDGE, PortKind.SEGMENT)
 
 
@@ -37,6 +38,8 @@ class Learning:
         self._heard: dict[str, dict[str, tuple[float, int]]] = {}
         """For each host and each of its keys: when it last showed, and how many probes went out since."""
         self._doubted: dict[str, None] = {}
+        self._stranded: deque[Host] = deque(maxlen=_MOST_STRANDED)
+        """The last hosts that went with their switches."""
         self._timer = self._loop.call_soon(self._age)
         network.listen(self._note)
 
@@ -169,6 +172,8 @@ class Learning:
             for end, hosts in list(self._population.items()):
                 port, any_host = self._network.ports.get(end), next(iter(hosts.values()))
                 if not port or port.kind not in _HOST_PORTS or port.border != any_host.segment:
+                    if end[0] not in self._network.switches:
+                        self._stranded += hosts.values()
                     for host in list(hosts.values()):
                         self._withdraw(host)
         elif isinstance(event, ClaimsChanged) and len(self._network.hosts.origins(event.key)) > 1:
@@ -196,6 +201,20 @@ class Learning:
         """If the host is behind this port, it answers to the port's own address."""
         for binding in addresses[:_ADDRESSES_ASKED]:
             self._send(port.end, frames.enquiry(probes.port_address(port), mac, binding.vlan, binding.ip))
+
+    def recall(self, switches: Collection[int]) -> None:
+        """Asks for the hosts that these switches had when they were forgotten, as some never speak."""
+        stranded, sent = self._stranded, Counter[End]()
+        self._stranded = deque((host for host in stranded if host.switch not in switches), _MOST_STRANDED)
+        for host in stranded:
+            port = port_of(host)
+            if (
+                host.switch in switches
+                and not self._network.hosts.get(host.mac)
+                and sent[port.end] < _PROBES_A_PORT
+            ):
+                sent[port.end] += 1
+                self.enquire(port, host.mac, host.addresses)
 
     def _age(self) -> None:
         """An address goes after some unanswered probes, and a quiet host with its last address."""

@@ -80,6 +80,9 @@ class Ledger:
     def fulfilled(self, key: RuleKey) -> bool:
         return self._desired.get(key) == self.installed.get(key)
 
+    def unwanted(self, key: RuleKey) -> bool:
+        return key in self.installed and key not in self._desired
+
     def mark(self, keys: Iterable[RuleKey]) -> None:
         self.dirty.update(dict.fromkeys(keys))
 

@@ -11,7 +11,7 @@ from disco_agents.network.events import Event, OutlineChanged, TopologyChanged
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortKind
 from disco_agents.openflow.pace import Pace
-from disco_agents.openflow.reconciler import Reconciler
+from disco_agents.openflow.reconciler import SLOW, Reconciler
 from disco_agents.routing.backups import Skeleton, Spares, spares_towards
 from disco_agents.routing.interior import End, Link
 from disco_agents.schemas.paths import Outline
@@ -152,7 +152,7 @@ class Protection:
                 for dpid, old in self.spares.items()
             }
             self._changed()
-        while not await self._reconciler.settled(_CONFIRM_TIMEOUT):
+        while SLOW in (await self._reconciler.unconfirmed(_CONFIRM_TIMEOUT, self._network.switches)).values():
             await asyncio.sleep(CALM_TIME)
         self._adopt(shape, spares, unavoidable)
         self.starting = False

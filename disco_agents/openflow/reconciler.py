@@ -3,7 +3,8 @@
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from contextlib import suppress
 
 from disco_agents.openflow.datapath import Datapath
 from disco_agents.openflow.keeper import Keeper
@@ -12,11 +13,14 @@ from disco_agents.openflow.rules import WITH_GATES, Rule, RuleKey
 
 log = logging.getLogger(__name__)
 
+SLOW = "is slow to confirm rules"
 LAG_LIMIT = 0.5
 _LAG_SLICES = 5
 """The limit is waited out in slices, so that a stall of our own loop is not blamed on the switches."""
 _WRITES_A_LIMIT = 16
 """Replies from more switches than this also wait for each other."""
+_STUCK_TIME = 1.0
+"""A switch that is behind for less than this is not a problem yet."""
 
 
 class Reconciler:
@@ -31,17 +35,19 @@ class Reconciler:
         """Called before each pass. What was compiled during one would only wait, and might be outdated."""
         self.passed: Callable[[], None] = lambda: None
         """Called after each pass."""
-        self.linked: Callable[[int], bool] = lambda _: True
-        """Whether a switch has an interior link. Without one, its gates close no loop with the others'."""
+        self.flood_part: Callable[[int], int | None] = lambda _: 0
+        """The part of the flood tree that a switch is in; None for one that is left out of it."""
         self._keepers: dict[int, Keeper] = {}
         self._runner: asyncio.Task[None] | None = None
         self._pass_wanted = False
         self._stopped = False
         self._plans: dict[Keeper, Plan] = {}
         """The switches that take part in the current pass."""
-        self._waiters: list[asyncio.Future[bool]] = []
-        self._served: list[asyncio.Future[bool]] = []
-        """The waiters whose rules are all in the current pass."""
+        self._passes = 0
+        """How many have begun. The last one's number."""
+        self._settled = 0
+        """The number of the last pass that held back no gate."""
+        self._progress = asyncio.Event()
 
     async def attach(self, datapath: Datapath) -> list[Rule]:
         """Reads a new connection's rules, or closes it and raises SwitchError. See `release`."""
@@ -97,6 +103,11 @@ class Reconciler:
         keeper = self._keepers.get(dpid)
         return keeper is not None and all(keeper.ledger.fulfilled(rule.key) for rule in rules)
 
+    def has_unwanted(self, dpid: int, keys: Iterable[RuleKey]) -> bool:
+        """Whether the switch still has a rule in one of these places where none is desired."""
+        keeper = self._keepers.get(dpid)
+        return keeper is not None and any(map(keeper.ledger.unwanted, keys))
+
     def synced(self, dpid: int) -> bool:
         """Whether the switch is connected, released and known to hold exactly the desired rules."""
         keeper = self._keepers.get(dpid)
@@ -105,33 +116,78 @@ class Reconciler:
         return not (keeper.ledger.dirty or keeper.ledger.refused or keeper.waiting_gates)
 
     def problem(self, dpid: int) -> str | None:
+        """What the switch refuses, in words that follow its name."""
         keeper = self._keepers.get(dpid)
         return keeper.problem if keeper else None
+
+    def cause(self, dpid: int) -> str | None:
+        """Why the switch is not synced, in words that follow its name. None if it is."""
+        if self.synced(dpid):
+            return None
+        keeper = self._keepers.get(dpid)
+        if keeper is None or keeper.datapath is None:
+            return "is not connected"
+        if not keeper.released:
+            return "keeps its old rules while this node recovers"
+        if keeper.problem:
+            return keeper.problem
+        if keeper.behind_since is None:
+            return "is being written to"
+        if others := [str(other) for other in keeper.waits_for if other != dpid]:
+            return f"holds back broadcast until switch {others[0]} has confirmed its rules"
+        return SLOW
+
+    def problems(self) -> list[str]:
+        now, found = asyncio.get_running_loop().time(), []
+        for dpid, keeper in self._keepers.items():
+            if keeper.problem:
+                remedy = "Make room in its tables, or enable what it lacks."
+                found.append(f"Switch {dpid} {keeper.problem}. {remedy}")
+            elif keeper.behind_since is not None and now - keeper.behind_since >= _STUCK_TIME:
+                found.append(f"Switch {dpid} {self.cause(dpid)}. Check that switch and its control channel.")
+        return found
 
     @property
     def idle(self) -> bool:
         """Nothing is under way or due, apart from periodic audits and retries of refused rules."""
         return self._runner is None and not any(keeper.busy for keeper in self._keepers.values())
 
-    async def settled(self, timeout: float) -> bool:
-        """Waits until all that is desired now is confirmed or refused on the switches that keep up.
+    async def unconfirmed(self, timeout: float, among: Iterable[int]) -> dict[int, str]:
+        """Waits until these switches have confirmed all that is desired now. Returns the rest, with causes.
 
-        Gates that wait for an absent switch count as unconfirmed.
+        It waits only for those that are SLOW, not for one that is away, not released, or has refused a rule.
         """
+        switches, needed = sorted(among), self._next_pass()
+
+        def cause(dpid: int) -> str | None:
+            keeper = self._keepers.get(dpid)
+            if keeper and keeper.confirmed >= needed:
+                return keeper.problem
+            return SLOW if keeper and keeper.released and keeper.datapath else self.cause(dpid)
+
+        await self._until(lambda: SLOW not in map(cause, switches), timeout)
+        return {dpid: found for dpid in switches if (found := cause(dpid))}
+
+    async def settled(self, timeout: float) -> bool:
+        """For a held frame, which cannot wait for a slow switch. Waits for a pass that holds no gate back."""
         if self._stopped or self.idle:
             return not self._stopped
-        loop = asyncio.get_running_loop()
-        waiter: asyncio.Future[bool] = loop.create_future()
-        self._waiters.append(waiter)
+        needed = self._next_pass()
+        return await self._until(lambda: self._settled >= needed, timeout)
+
+    def _next_pass(self) -> int:
+        """The number of the first pass that has all that is desired now."""
         if self._runner is not None and not self._pass_wanted:
-            self._served.append(waiter)
-        else:
-            self.wake()
-        timer = loop.call_later(timeout, self._answer, [waiter], False)
-        try:
-            return await waiter
-        finally:
-            timer.cancel()
+            return self._passes
+        self.wake()
+        return self._passes + 1
+
+    async def _until(self, condition: Callable[[], bool], timeout: float) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while not (self._stopped or condition()):
+                    await self._progress.wait()
+        return condition()
 
     async def stop(self) -> None:
         """Ends all work and leaves the switches as they are."""
@@ -140,7 +196,7 @@ class Reconciler:
         if self._runner is not None:
             self._runner.cancel()
             tasks.append(self._runner)
-        self._answer(self._waiters, False)
+        self._progress.set()
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def _keeper(self, dpid: int) -> Keeper:
@@ -157,12 +213,6 @@ class Reconciler:
         if self._runner is None and not self._stopped:
             self._runner = asyncio.create_task(self._run())
 
-    @staticmethod
-    def _answer(waiters: list[asyncio.Future[bool]], result: bool) -> None:
-        for waiter in waiters:
-            if not waiter.done():
-                waiter.set_result(result)
-
     async def _run(self) -> None:
         try:
             while self._pass_wanted:
@@ -172,37 +222,37 @@ class Reconciler:
                     self._counters["switch_event_errors"] += 1
                     log.exception("Not all rules could be compiled")
                 self._pass_wanted = False
-                self._waiters = [waiter for waiter in self._waiters if not waiter.done()]
-                self._served = self._waiters.copy()
+                self._passes += 1
                 await self._pass()
                 if not any(keeper.waiting_gates for keeper in self._keepers.values()):
-                    self._answer(self._served, True)
+                    self._settled = self._passes
+                self._progress.set()
+                self._progress.clear()
         finally:
             self._runner = None
 
     async def _pass(self) -> None:
         to_close = self._snapshot()
+        parts = {keeper: self.flood_part(keeper.dpid) for keeper in (*self._plans, *to_close)}
         await self._step(lambda plan: ((), plan.close))
         for wave in sorted({wave for plan in self._plans.values() for wave in plan.waves} - {WITH_GATES}):
             await self._add_wave(wave)
-        if any(gate.key in keeper.ledger.gates for keeper, gates in to_close for gate in gates):
-            for keeper, plan in self._plans.items():
-                if keeper.ready:
-                    keeper.waiting_gates = [gate.key for gate in plan.open]
-            await self._add_wave(WITH_GATES)
-        else:
-            await self._step(lambda plan: ([*plan.open, *plan.waves.get(WITH_GATES, ())], ()))
+        self._hold_back_gates(to_close, parts)
+        await self._step(lambda plan: ([*plan.open, *plan.waves.get(WITH_GATES, ())], ()))
         await self._step(lambda plan: ((), plan.delete))
+        for keeper in self._plans:
+            if keeper.ready:
+                keeper.caught_up(self._passes)
         self._plans = {}
         self.passed()
 
-    def _snapshot(self) -> list[tuple[Keeper, list[Rule]]]:
-        """Plans a pass. Returns the gates that must be closed before any is opened."""
-        to_close = []
+    def _snapshot(self) -> dict[Keeper, list[Rule]]:
+        """Plans a pass. Returns the gates that must be closed before others are opened."""
+        to_close: dict[Keeper, list[Rule]] = {}
         for keeper in self._keepers.values():
             ledger = keeper.ledger
-            if keeper.released and (ledger.refused if keeper.ready else self.linked(keeper.dpid)):
-                to_close.append((keeper, ledger.unwanted_gates()))
+            if keeper.released and (ledger.refused or not keeper.ready):
+                to_close[keeper] = ledger.unwanted_gates()
             if not keeper.ready:
                 continue
             keeper.lagging = False
@@ -213,8 +263,25 @@ class Reconciler:
                 keeper.review_refusals()
                 if plan.keys:
                     self._plans[keeper] = plan
-                    to_close.append((keeper, plan.close))
+                    to_close.setdefault(keeper, []).extend(plan.close)
+                    continue
+            keeper.caught_up(self._passes)
         return to_close
+
+    def _hold_back_gates(self, to_close: dict[Keeper, list[Rule]], parts: dict[Keeper, int | None]) -> None:
+        """A gate that is still open holds back the new ones in its own part of the flood tree.
+
+        A part closes its gates to all that is outside it before it opens any, so no loop leads through a
+        switch that is cut off or disconnected, whatever that one still forwards.
+        """
+        unclosed: dict[int | None, list[int]] = {}
+        for keeper, gates in to_close.items():
+            if any(gate.key in keeper.ledger.gates for gate in gates):
+                unclosed.setdefault(parts[keeper], []).append(keeper.dpid)
+        for keeper, plan in self._plans.items():
+            if plan.open and keeper.ready and parts[keeper] in unclosed:
+                keeper.waiting_gates, plan.open = [gate.key for gate in plan.open], []
+                keeper.fell_behind(unclosed[parts[keeper]])
 
     async def _add_wave(self, wave: int) -> None:
         await self._step(lambda plan: (plan.waves.get(wave, ()), ()))
@@ -235,4 +302,5 @@ class Reconciler:
                 log.info("Switch %#x is slow to confirm rules; going on without it", keeper.dpid)
                 self._counters["switch_lags"] += 1
                 keeper.lagging = True
+                keeper.fell_behind()
                 keeper.ledger.mark(self._plans.pop(keeper).keys)

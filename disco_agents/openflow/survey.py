@@ -19,6 +19,7 @@ _UNATTENDED = "unattended"
 _PUBLISHING_GAP = 0.05
 _QUIET_TIME = 0.08
 _MOST_QUIET_TIMES = 15
+_UNCLAIMED_TIME = 10.0  # Open vSwitch waits up to 8 s between attempts to connect.
 
 
 class Survey:
@@ -41,6 +42,7 @@ class Survey:
         self._held: set[End] = set()
         self._admitting: asyncio.Handle | None = None
         self._growing = False
+        self._blocked_at: dict[End, float] = {}
 
     @property
     def idle(self) -> bool:
@@ -58,6 +60,18 @@ class Survey:
         for end in [end for end in self._converting if not self._peers_yet(end)]:
             del self._converting[end]
             self.changed(end)
+
+    def unclaimed(self) -> list[End]:
+        """The ports that have long been blocked for want of a controller at the far end."""
+        due = self._loop.time() - _UNCLAIMED_TIME
+        watches = (self._watches.get(end) for end, since in self._blocked_at.items() if since <= due)
+        return sorted(
+            watch.end
+            for watch in watches
+            if watch and self.switches[watch.id.switch].connected and not watch.unheard_by_stub
+            if not any(peer.end in self._watches for peer in watch.peers if peer.area == watch.id.area)
+            if not self.flaps.holds(watch.end)
+        )
 
     def is_news(self, watch: PortWatch) -> bool:
         end = watch.end
@@ -93,7 +107,11 @@ class Survey:
                 if hold and _is_new_link(before, port):
                     port = self._hold(port)
                 ports[end] = before if before and before == port else port
-            if (after := ports.get(end)) is not before:
+            if (after := ports.get(end)) and after.kind is PortKind.BLOCKED:
+                self._blocked_at.setdefault(end, self._published_at)
+            else:
+                self._blocked_at.pop(end, None)
+            if after is not before:
                 relinked |= any(each and each.kind is PortKind.INTERIOR for each in (before, after))
         for dpid, switch in self.switches.items() if relinked else ():
             self.switches[dpid] = replace(switch, outdated=not switch.connected)

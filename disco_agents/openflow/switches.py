@@ -6,12 +6,12 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
-from math import inf
 
-from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.model import Network
-from disco_agents.network.ports import PortKind, Switch
+from disco_agents.network.ports import Switch
 from disco_agents.openflow import host_rules, probes
+from disco_agents.openflow.absences import AWAY_LIMIT, Absences
+from disco_agents.openflow.circling import Circling
 from disco_agents.openflow.datapath import Datapath, SwitchError, SwitchFeatures
 from disco_agents.openflow.demand import DemandMeter
 from disco_agents.openflow.discovery import Discovery
@@ -32,10 +32,8 @@ from disco_agents.schemas.paths import Host, successor
 
 log = logging.getLogger(__name__)
 
-_AWAY_LIMIT = 120.0
 _INHERITANCE_TIME = 30
 _CLASH_MEMORY = 30.0
-_LINK_MEMORY = 30.0  # A dead switch's links go at once, but its connection only by a time-out.
 _SWITCHES_ONE_BY_ONE = 32
 _GATHERING_TIME = 0.002  # For each switch of the area.
 _RULE_WAIT, _LONGEST_RULE_WAIT = 0.1, 5.0
@@ -48,6 +46,8 @@ class _Arrival:
     rules: list[Rule]
     legacy: Inheritance | None = None
     """None for a switch that has only been away."""
+    restarted: bool = False
+    """It was away and has lost its rules, so it may be another switch, with other cables and hosts."""
 
 
 class Switches:
@@ -69,20 +69,19 @@ class Switches:
         self.forwarding = Forwarding(network, self.reconciler, config.openflow.rule_budget, self._floods.rate)
         self.discovery.retire = self.forwarding.retire
         self.reconciler.passed = self.discovery.rules_confirmed
-        self.reconciler.linked = lambda dpid: self._linked_until.get(dpid) == inf
+        self.reconciler.flood_part = lambda dpid: network.paths.tree.part.get(dpid)
         DemandMeter(network, self.datapaths, self.forwarding, self.reconciler).serve()
         self.learning = Learning(network, self._send_out, config.hosts.probe_after)
         self._sprays = Sprays(network, self.learning, self.reconciler, self._floods.rate)
         parts = self.discovery, self.learning, self.forwarding, self.reconciler, self._sprays
         self._slow_path = SlowPath(network, self.datapaths, *parts, lambda dpid: dpid not in self._held)
         self._recovery = Recovery(network)
+        self._circling = Circling(network, self.datapaths)
         self._arriving: dict[int, Datapath] = {}
         self._arrivals: list[_Arrival] = []
         self._held: dict[int, list[Host]] = {}
         """The switches that are not written to yet, with the hosts that their rules name."""
-        self._away: dict[int, asyncio.Handle] = {}
-        self._linked_until: dict[int, float] = {}
-        """When each switch lost its last interior link; infinite while it has one."""
+        self._away = Absences(network, self._arriving, self.forget)
         self._cleared: dict[int, list[Rule]] = {}
         self._clashes: dict[int, tuple[float, str]] = {}
         self._refused = Notices(log)
@@ -90,7 +89,6 @@ class Switches:
         self._stopped = self.announced = self.recovering = False
         network.installed_rules = self.reconciler.installed
         network.lanes.ready = lambda: self.announced and not self.recovering
-        network.listen(self._note)
 
     @property
     def idle(self) -> bool:
@@ -103,28 +101,28 @@ class Switches:
         tasks = [*self._tasks, *self._slow_path.tasks]
         for task in tasks:
             task.cancel()
-        for timer in self._away.values():
-            timer.cancel()
+        self._away.stop()
         self.discovery.stop()
         self.learning.stop()
         self._floods.stop()
+        self._circling.stop()
         self._sprays.stop()
         self.forwarding.stop()
         await self.reconciler.stop()
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def problems(self) -> list[str]:
-        refusals = (self.reconciler.problem(dpid) for dpid in self._network.switches)
         return [
-            *(f"Switch {dpid} is not connected. Check it and its control channel." for dpid in self._away),
+            *self._away.problems(),
             *(text for when, text in self._clashes.values() if self._loop.time() - when < _CLASH_MEMORY),
-            *filter(None, refusals),
             *self.forwarding.problems(),
             *self.peer_problems(),
+            *self.reconciler.problems(),
             *self.discovery.problems(),
             *self.learning.damping.problems(),
             *self.learning.quota.problems(),
             *self._floods.problems(),
+            *self._circling.problems(),
             *self._sprays.problems(),
             *self._refused.problems(),
         ]
@@ -145,15 +143,29 @@ class Switches:
         if self._arriving.get(dpid) is datapath:
             del self._arriving[dpid]
             (self.reconciler.detach if dpid in self._away else self.reconciler.forget)(dpid)
+            self._away.review()
         elif self.datapaths.get(dpid) is datapath:
             log.warning("Switch %d disconnected; its rules stay in use", dpid)
-            self._let_go(dpid, _AWAY_LIMIT)
+            self._let_go(dpid, AWAY_LIMIT)
 
     def _let_go(self, dpid: int, memory: float) -> None:
         del self.datapaths[dpid]
         self.reconciler.detach(dpid)
-        self._away[dpid] = self._loop.call_later(memory, self._forget, dpid)
+        self._away.add(dpid, memory)
         self.discovery.switch_away(dpid)
+
+    def forget(self, *switches: int) -> None:
+        """Takes disconnected switches out of the area. One that still forwards meets blocked ports."""
+        for dpid in switches:
+            self._away.discard(dpid)
+            self._held.pop(dpid, None)
+            self._recovery.inherited.pop(dpid, None)
+            if datapath := self._arriving.pop(dpid, None):
+                datapath.close()
+        self.discovery.switch_gone(*switches)
+        self.forwarding.flush()
+        for dpid in switches:
+            self.reconciler.forget(dpid)
 
     async def clear(self, datapath: Datapath) -> None:
         """Removes another area's rules, whose labels mean something else here, before `connected`."""
@@ -229,8 +241,10 @@ class Switches:
             self.disconnected(datapath)
             datapath.close()
             return
+        if restarted := not rules and dpid in self._away and dpid not in self._cleared:
+            self.reconciler.detach(dpid)  # It must not get the rules that its namesake had.
         # In a large area, the switches that come at about the same time go into the model together.
-        self._arrivals.append(_Arrival(datapath, features, rules))
+        self._arrivals.append(_Arrival(datapath, features, rules, restarted=restarted))
         if len(self._arrivals) == 1:
             if (size := len(self.datapaths) + len(self._arriving)) > _SWITCHES_ONE_BY_ONE:
                 await asyncio.sleep(size * _GATHERING_TIME)
@@ -238,8 +252,9 @@ class Switches:
             await self._take_on(arrivals)
 
     async def _take_on(self, arrivals: list[_Arrival]) -> None:
+        self._start_afresh([arrival.datapath for arrival in arrivals if arrival.restarted])
         labels = self.discovery.labels()
-        admitted = [arrival for arrival in arrivals if self._admit(arrival, labels)]
+        admitted = [each for each in arrivals if not each.restarted and self._admit(each, labels)]
         self.discovery.publish()
         for arrival in sorted(admitted, key=lambda each: not (each.legacy and each.legacy.label)):
             self._take_over(arrival)
@@ -248,6 +263,17 @@ class Switches:
         # A probe is lost on a switch that has no rules yet.
         await self.reconciler.settled(_LONGEST_RULE_WAIT if self.discovery.pace.large else _RULE_WAIT)
         self.discovery.start_probing(switches)
+        if blank := {arrival.datapath.id for arrival in admitted if not arrival.rules}:
+            await self.reconciler.unconfirmed(_LONGEST_RULE_WAIT, blank)
+            self.learning.recall(blank)
+
+    def _start_afresh(self, datapaths: list[Datapath]) -> None:
+        if waiting := [
+            self._arriving.pop(each.id) for each in datapaths if self._arriving.get(each.id) is each
+        ]:
+            self.forget(*(datapath.id for datapath in waiting))
+            for datapath in waiting:
+                self.connected(datapath)
 
     def _admit(self, arrival: _Arrival, labels: dict[int, int]) -> bool:
         datapath, features, dpid = arrival.datapath, arrival.features, arrival.datapath.id
@@ -267,13 +293,14 @@ class Switches:
         log.info("Switch %d connected from %s", dpid, datapath.address)
         self.datapaths[dpid], labels[dpid] = datapath, label
         self._floods.watch(datapath, features.meters)
-        if returning := self._away.pop(dpid, None):
-            returning.cancel()
+        if returning := dpid in self._away:
+            self._away.discard(dpid)
             arrival.legacy = None
         cleared = self._cleared.get(dpid)
         links = Inheritance.read(cleared).links if cleared else {} if returning else legacy.links
         ids = usable_ids(features, arrival.rules)
-        switch = Switch(label, features.failover, meters=features.meters, meter_ids=ids)
+        late = self.announced and (dpid in self._held if returning else bool(legacy.label))
+        switch = Switch(label, features.failover, meters=features.meters, meter_ids=ids, late=late)
         self.discovery.switch_up(dpid, switch, links)
         return True
 
@@ -316,6 +343,7 @@ class Switches:
         await self._recovery.run(self._let_out)
         await self.forwarding.protection.catch_up()
         self._let_out()
+        self.discovery.switches_released()
         for dpid in self._held:
             self._release(dpid)
         self._held, self._recovery.inherited, self.recovering = {}, {}, False
@@ -326,28 +354,3 @@ class Switches:
             unheard = any(port.is_border and not port.peers for port in self._network.ports.values())
             quiet = quiet + 1 if self._in_touch() and not unheard else 0
         self.forwarding.disinherit()
-
-    def _note(self, event: Event) -> None:
-        """A disconnected switch whose links have all gone too is dead."""
-        if isinstance(event, TopologyChanged):
-            now, ports = self._loop.time(), self._network.ports
-            self._linked_until = {
-                dpid: min(until, now)
-                for dpid, until in self._linked_until.items()
-                if now - until < _LINK_MEMORY
-            } | {dpid: inf for (dpid, _), port in ports.items() if port.kind is PortKind.INTERIOR}
-            for dpid, timer in self._away.items():
-                if self._linked_until.get(dpid, inf) < inf:
-                    timer.cancel()
-                    self._away[dpid] = self._loop.call_soon(self._forget, dpid)
-
-    def _forget(self, dpid: int) -> None:
-        del self._away[dpid]
-        self._linked_until.pop(dpid, None)
-        self._held.pop(dpid, None)
-        self._recovery.inherited.pop(dpid, None)
-        if datapath := self._arriving.pop(dpid, None):
-            datapath.close()
-        self.discovery.switch_gone(dpid)
-        self.forwarding.flush()
-        self.reconciler.forget(dpid)

@@ -71,6 +71,10 @@ class Interior:
     def distances(self) -> Matrix:
         return self._table.rows
 
+    def joined_to(self, switch: int) -> set[int]:
+        """With itself, and empty for a switch that the area lacks."""
+        return set(self.first_joined([switch])) if switch in self.index else set()
+
     def first_joined(self, candidates: Collection[int]) -> dict[int, int]:
         """For each switch that has a path to any of `candidates`, the lowest of those."""
         joined: dict[int, int] = {}
