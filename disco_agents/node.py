@@ -38,10 +38,13 @@ class Node:
         driver: Driver | None = None,
         standby: bool = False,
         counters: Counter[str] | None = None,
+        store: Store | None = None,
     ) -> None:
         """A standby's node follows other areas' records, and sends nothing until it leads."""
         self.config = config
-        store = Store(config.state_dir and config.state_dir / f"{config.area}@{config.instance}.sqlite")
+        self._owns_store = store is None
+        if store is None:
+            store = Store(config.state_dir and config.state_dir / f"{config.area}@{config.instance}.sqlite")
         self.network = Network(config.area, config.parent, store, counters)
         self.drains = Drains(self.network)
         self.counters = self.network.counters
@@ -97,7 +100,8 @@ class Node:
         if self._statistics:
             await self._statistics.stop()
         await self.messenger.stop(graceful)
-        self.network.store.close()
+        if self._owns_store:
+            self.network.store.close()
 
     @property
     def idle(self) -> bool:
