@@ -1,11 +1,14 @@
 """What a node tells an operator about its measurements."""
 
 import asyncio
-from itertools import permutations
+from bisect import bisect_right
+from itertools import accumulate
+from math import perm
 
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortId
 from disco_agents.network.quality import ThresholdRaised
+from disco_agents.network.rows import Rows
 from disco_agents.schemas.api import EventView, PortStatisticsView, PortView, TransitView
 
 
@@ -20,30 +23,37 @@ def link_figures(network: Network, port: Port, peer: PortId) -> dict[str, float 
     }
 
 
-def ports(network: Network) -> list[PortStatisticsView]:
-    quality, views = network.quality, []
-    for end, port in network.ports.items():
+def ports(network: Network) -> Rows[PortStatisticsView]:
+    def view(port: Port) -> PortStatisticsView:
+        quality, end = network.quality, port.id.end
         figures = quality.of(end)
-        views.append(
-            PortStatisticsView(
-                switch=port.id.switch,
-                port=port.id.port,
-                capacity=port.capacity or None,
-                rx_rate=None if figures.rx_rate is None else round(figures.rx_rate),
-                tx_rate=None if figures.tx_rate is None else round(figures.tx_rate),
-                load=_fraction(figures.load),
-                dropped=figures.dropped,
-                errors=figures.errors,
-                weak=end in quality.weak,
-                raised=quality.raised.get(end, []),
-            )
+        return PortStatisticsView(
+            switch=port.id.switch,
+            port=port.id.port,
+            capacity=port.capacity or None,
+            rx_rate=None if figures.rx_rate is None else round(figures.rx_rate),
+            tx_rate=None if figures.tx_rate is None else round(figures.tx_rate),
+            load=_fraction(figures.load),
+            dropped=figures.dropped,
+            errors=figures.errors,
+            weak=end in quality.weak,
+            raised=quality.raised.get(end, []),
         )
-    return views
+
+    return Rows(list(network.ports.values()), view)
 
 
-def transit(network: Network) -> list[TransitView]:
-    return [
-        TransitView(
+def transit(network: Network) -> Rows[TransitView]:
+    """A row for each ordered pair of an area's borders. There can be a million, so the items are numbers."""
+    areas = sorted(network.quality.transit.items())
+    starts = [0, *accumulate(perm(len(heard.transit.borders), 2) for _, heard in areas)]
+
+    def view(number: int) -> TransitView:
+        index = bisect_right(starts, number) - 1
+        area, (at, heard) = areas[index]
+        row, column = divmod(number - starts[index], len(heard.borders) - 1)
+        column += column >= row
+        return TransitView(
             area=area,
             ingress=heard.borders[row],
             egress=heard.borders[column],
@@ -51,9 +61,8 @@ def transit(network: Network) -> list[TransitView]:
             latency_ms=_milliseconds(heard.latency[row][column]),
             age=_age(at),
         )
-        for area, (at, heard) in sorted(network.quality.transit.items())
-        for row, column in permutations(range(len(heard.borders)), 2)
-    ]
+
+    return Rows(range(starts[-1]), view)
 
 
 def events(network: Network) -> list[EventView]:

@@ -2,17 +2,19 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Literal
 
 from disco_agents import doctor, quality_report
 from disco_agents.agents.trace import Tracer
+from disco_agents.messenger import scheduling
 from disco_agents.messenger.host import AgentHost
 from disco_agents.messenger.messenger import Messenger
 from disco_agents.network import drains
 from disco_agents.network.model import Network
 from disco_agents.network.origin import Origin
-from disco_agents.network.ports import PortKind
+from disco_agents.network.ports import Port, PortId, PortKind
+from disco_agents.network.rows import Rows
 from disco_agents.openflow.hosted import HostedSwitches
 from disco_agents.openflow.switches import Switches
 from disco_agents.schemas.api import (
@@ -73,11 +75,12 @@ class Report:
             uptime=round(asyncio.get_running_loop().time() - self._started, 1),
             broker_connected=self._messenger.driver.connected,
             switches=len(switches.datapaths) if switches else 0,
-            links=len(self.links()),
+            links=sum(1 for _ in self._link_ends()),
             hosts=len(self._network.hosts),
             neighbours=sum(view.state == "up" for view in self.neighbours()),
             problems=[
                 *self._messenger.problems(),
+                *scheduling.problems(),
                 *self._place(),
                 *self._network.paths.problems().values(),
                 *self._network.questions.problems(),
@@ -95,7 +98,6 @@ class Report:
 
     def areas(self) -> list[AreaView]:
         network = self._network
-        hosts = Counter(found[0] for host in network.hosts if (found := network.hosts.resolve(host.mac)))
         views = []
         for origin in sorted({network.own, *network.paths.summaries}):
             summary = network.paths.summaries.get(origin)
@@ -105,7 +107,7 @@ class Report:
                     relation=self._relation(origin),
                     stale=not self._messenger.alive(origin.area),
                     borders=sorted(summary.borders if summary else network.paths.overlay(None).borders),
-                    hosts=hosts[origin],
+                    hosts=network.hosts.held_by[origin],
                 )
             )
         return views
@@ -135,39 +137,56 @@ class Report:
                 rules=len(reconciler.installed(dpid)),
                 synced=reconciler.synced(dpid),
                 protected=self._switches.forwarding.protection.covers_switch(dpid),
-                problem=reconciler.problem(dpid),
+                problem=reconciler.cause(dpid),
                 packets=self._network.quality.rule_packets.get(dpid, {}),
             )
             for dpid, switch in sorted(self._network.switches.items())
         ]
 
     def links(self) -> list[LinkView]:
+        return list(self.link_rows())
+
+    def link_rows(self) -> Rows[LinkView]:
+        return Rows(self._link_ends(), lambda ends: self._link(*ends))
+
+    def _link_ends(self) -> Iterator[tuple[Port, PortId]]:
         """Each link once, also one with both ends in this area."""
-        drained = self._network.avoided.get(drains.DRAINED, set())
-        return [
-            LinkView(
-                kind=_LINK_KINDS[port.kind],
-                local=PortView(**port.id._asdict()),
-                remote=PortView(**peer._asdict()),
-                cost=port.cost,
-                drained=port.id.end in drained or (peer.area == port.id.area and peer.end in drained),
-                protected=isinstance(self._switches, Switches)
-                and self._switches.forwarding.protection.covers_link(port),
-            ).model_copy(update=quality_report.link_figures(self._network, port, peer))
-            for port in self._network.ports.values()
+        return (
+            (port, peer)
+            for port in list(self._network.ports.values())
             for peer in port.peers
             if peer.area != port.id.area or port.id < peer
-        ]
+        )
 
-    def hosts(self, choose: Callable[[list[Host]], list[Host]] = list) -> list[HostView]:
-        return list(map(self.host, choose(sorted(self._network.hosts, key=lambda host: host.mac))))
+    def _link(self, port: Port, peer: PortId) -> LinkView:
+        drained = self._network.avoided.get(drains.DRAINED, set())
+        return LinkView(
+            kind=_LINK_KINDS[port.kind],
+            local=PortView(**port.id._asdict()),
+            remote=PortView(**peer._asdict()),
+            cost=port.cost,
+            drained=port.id.end in drained or (peer.area == port.id.area and peer.end in drained),
+            protected=isinstance(self._switches, Switches)
+            and port.id.end in self._network.ports
+            and self._switches.forwarding.protection.covers_link(port),
+        ).model_copy(update=quality_report.link_figures(self._network, port, peer))
+
+    def hosts(self) -> list[HostView]:
+        return list(self.host_rows())
+
+    def host_rows(self) -> Rows[HostView]:
+        return Rows(self._network.hosts.by_mac(), self.host)
 
     def host(self, host: Host) -> HostView:
-        held = [binding for binding in host.addresses if self._network.hosts.get(binding.key) == host]
+        held = self._network.hosts.held(host)
         return HostView(
-            **host.model_dump(include={"mac", "area", "switch", "port", "mobility"}),
+            mac=host.mac,
             ips=list(dict.fromkeys(binding.ip for binding in held)),
             vlans=sorted({binding.vlan for binding in held} - {0}),
+            area=host.area,
+            switch=host.switch,
+            port=host.port,
+            mobility=host.mobility,
         )
 
     def drains(self) -> list[Drain]:
@@ -177,9 +196,15 @@ class Report:
         return self._agents.views()
 
     def ports(self) -> list[PortStatisticsView]:
+        return list(self.port_rows())
+
+    def port_rows(self) -> Rows[PortStatisticsView]:
         return quality_report.ports(self._network)
 
     def transit(self) -> list[TransitView]:
+        return list(self.transit_rows())
+
+    def transit_rows(self) -> Rows[TransitView]:
         return quality_report.transit(self._network)
 
     def moves(self) -> list[Move]:

@@ -2,6 +2,7 @@
 
 import asyncio
 
+from disco_agents.messenger.scheduling import sliced
 from disco_agents.network.model import Network
 from disco_agents.network.ports import Port, PortId, PortKind
 from disco_agents.openflow.model import FlowTables, Outcome, objection
@@ -64,7 +65,7 @@ async def follow_in_area(network: Network, arrival: Arrival) -> Leg:
             return lose("the controller does not know this switch")
         if at.end not in network.ports:
             return lose(f"port {at.port} is down")
-        outcome = _run(network, at, frame, down)
+        outcome = await _run(network, at, frame, down)
         sent = next((output for output in outcome.outputs if output.port != CONTROLLER), None)
         if sent is None:
             return lose(_why_it_ends(outcome))
@@ -87,7 +88,7 @@ async def follow_in_area(network: Network, arrival: Arrival) -> Leg:
             leg.onward, leg.frame = list(out.peers), sent.frame.hex()
             return leg
         at, frame = out.peers[0], sent.frame
-        await asyncio.sleep(0)  # Loading a switch's tables takes a while; let other work in between.
+        await asyncio.sleep(0)  # Each switch may take up to a slice of time.
     return lose(f"it loops: it has come to port {at.port} with the same tags before")
 
 
@@ -102,11 +103,23 @@ def cross_stub(network: Network, arrival: Arrival) -> Leg:
     return Leg(hops=[hop], onward=onward, frame=arrival.frame)
 
 
-def _run(network: Network, at: PortId, frame: bytes, down: set[End]) -> Outcome:
-    # One that the model cannot run is someone else's under our cookie, and about to be removed.
-    tables = FlowTables(rule for rule in network.installed_rules(at.switch) if not objection(rule))
+async def _run(network: Network, at: PortId, frame: bytes, down: set[End]) -> Outcome:
+    tables = FlowTables()
+    addresses = {"eth_dst": int.from_bytes(frame[:6]), "eth_src": int.from_bytes(frame[6:12])}
+    async for rule in sliced(list(network.installed_rules(at.switch))):
+        # One that the model cannot run is someone else's under our cookie, and about to be removed.
+        if not _is_for_another_host(rule, addresses) and not objection(rule):
+            tables.add(rule)
     live = network.ports.keys() - down
     return tables.run(frame, at.port, lambda port: (at.switch, port) in live)
+
+
+def _is_for_another_host(rule: Rule, addresses: dict[str, int]) -> bool:
+    """Most rules of a large switch are, and none of ours changes a host's frame's addresses."""
+    for name, wanted in rule.match:
+        if name in addresses and isinstance(wanted, int) and wanted != addresses[name]:
+            return True
+    return False
 
 
 def _listed(ports: list[int]) -> str:

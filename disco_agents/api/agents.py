@@ -5,13 +5,15 @@ import inspect
 import typing
 from collections.abc import Awaitable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from fastapi import FastAPI, HTTPException, Response
+from fastapi import Depends, FastAPI, HTTPException, Response
 from pydantic import BaseModel
 from starlette.types import Receive, Scope, Send
 
 from disco_agents.api.errors import add_error_handlers
+from disco_agents.api.plugin_lists import LONG_LIST, row_encoder
+from disco_agents.api.streams import json_chunks, json_response
 from disco_agents.messenger.agent import HTTP_METHODS
 from disco_agents.messenger.bindings import Bindings, Method
 from disco_agents.messenger.driver import BusError
@@ -105,23 +107,38 @@ def _app_of(bound: Bindings, node: "Node") -> FastAPI:
 def _endpoint(bound: Bindings, method: Method, node: "Node", changes: bool) -> Method:
     """A coroutine with the method's signature, so that a plain method too runs on the node's loop."""
 
-    async def endpoint(**arguments: Any) -> Any:
+    signature, hints = inspect.signature(method), typing.get_type_hints(method, include_extras=True)
+    encode = None if changes else row_encoder(hints.get("return"))
+
+    async def endpoint(_disco_head: Response, **arguments: Any) -> Any:
         try:
-            answer = await bound.call(partial(method, **arguments))
+            answer = await bound.call(partial(method, **arguments), read_only=not changes)
         except BusError as refusal:
             raise HTTPException(409, str(refusal)) from None
         except AgentError:
             raise _failure(bound.worker.name) from None
         if changes:
             await node.network.store.mirrored()
+        if encode and isinstance(answer, list) and len(answer) > LONG_LIST:
+            return json_response(await json_chunks(map(encode, answer.copy())), _disco_head)
         return answer
 
-    signature, hints = inspect.signature(method), typing.get_type_hints(method, include_extras=True)
+    head = inspect.Parameter(
+        "_disco_head", inspect.Parameter.KEYWORD_ONLY, annotation=Annotated[Any, Depends(_head)]
+    )
+    own = [
+        each.replace(annotation=hints.get(name, each.empty)) for name, each in signature.parameters.items()
+    ]
     endpoint.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-        [each.replace(annotation=hints.get(name, each.empty)) for name, each in signature.parameters.items()],
+        sorted([*own, head], key=lambda each: each.kind),
         return_annotation=None if hints.get("return") is type(None) else hints.get("return", signature.empty),
     )
     return endpoint
+
+
+async def _head(response: Response) -> Response:
+    """The status and headers that a route has set. FastAPI gives them to one of its parameters only."""
+    return response
 
 
 def _failure(name: str) -> HTTPException:

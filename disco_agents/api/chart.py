@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from disco_agents.messenger.scheduling import sliced
 from disco_agents.network import drains
 from disco_agents.network.model import Network
 from disco_agents.network.ports import PortId, PortKind
@@ -55,13 +56,14 @@ def wires(network: Network) -> set[Wire]:
     return found
 
 
-def chart(node: "Node", working: Iterable[Wire], failed: Iterable[Wire]) -> dict[str, Any]:
+async def chart(node: "Node", working: Iterable[Wire], failed: Iterable[Wire]) -> dict[str, Any]:
     """What the page draws."""
     network, points = node.network, _points(node)
-    figures = {str(PortId(**dict(view.local))): view for view in node.report.links()}
+    ordered = sorted([(wire, False) for wire in working] + [(wire, True) for wire in failed])
+    figures = {str(PortId(**dict(view.local))): view async for view in sliced(node.report.link_rows())}
     drained = network.avoided.get(drains.DRAINED, set())
     links = [{"id": f"{a} > {b}", "a": a, "b": b, "kind": "tree"} for a, b in _tree(node)]
-    for wire, is_failed in sorted([(wire, False) for wire in working] + [(wire, True) for wire in failed]):
+    async for wire, is_failed in sliced(ordered):
         own = [port.end for port in wire.ports if port.area == network.area]
         link: dict[str, Any] = {
             "id": wire.name if wire.ports else f"{wire.a} - {wire.b}",
@@ -75,7 +77,7 @@ def chart(node: "Node", working: Iterable[Wire], failed: Iterable[Wire]) -> dict
             measured = network.quality.of(own[0])
             link |= view.model_dump(include={"cost", "latency_ms", "loss", "impaired", "protected"})
             link |= {"load": measured.load, "tx": measured.tx_rate, "rx": measured.rx_rate}
-            link["capacity"] = network.ports[own[0]].capacity or None
+            link["capacity"] = (port.capacity or None) if (port := network.ports.get(own[0])) else None
         links.append(link)
     for name in (link[end] for link in links for end in "ab"):
         kind = "segment" if name.endswith("*") else "switch" if "/" in name else "area"

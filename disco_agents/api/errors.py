@@ -29,6 +29,11 @@ def add_error_handlers(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def malformed(request: Request, error: RequestValidationError) -> Response:
+        # FastAPI parses a body only if it is declared as JSON.
+        if isinstance(error.body, bytes) and any(each["loc"][0] == "body" for each in error.errors()):
+            stated = request.headers.get("content-type", "missing")[:100]
+            remedy = "Send the header `Content-Type: application/json`."
+            return failure(400, f"The body must be JSON, but its Content-Type is {stated}. {remedy}")
         problems = (
             f"{[key for key in problem['loc'] if isinstance(key, str)][-1]}: "
             + problem["msg"].removeprefix("Value error, ")

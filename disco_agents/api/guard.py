@@ -15,7 +15,7 @@ from disco_agents.schemas.fields import Address
 
 MAX_BODY = 64 * 1024
 _BODY_TIMEOUT = 10.0
-_READING = ("GET", "HEAD")
+READING = ("GET", "HEAD")
 _OPEN_PATHS = re.compile(r"/|/ui/\w+\.(js|css|svg)|/v1/(health|ready)")
 """They say nothing about the network."""
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([^\s:/@\[\]]+))(?::\d*)?")
@@ -70,7 +70,7 @@ def _check_browser(settings: ApiConfig, scope: Scope, headers: Headers) -> None:
 
 
 def _check_token(settings: ApiConfig, scope: Scope, headers: Headers) -> None:
-    reading = scope["method"] in _READING
+    reading = scope["method"] in READING
     if may_write(settings, headers) or (reading and _OPEN_PATHS.fullmatch(scope["path"])):
         return
     if not _bears(headers, settings.read_token):

@@ -3,16 +3,18 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
-from itertools import islice
+from itertools import chain, islice
 from typing import TYPE_CHECKING
 
 from fastapi import FastAPI, Response
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from disco_agents.api.journal import Journal
+from disco_agents.messenger.scheduling import SharedReads, sliced
 from disco_agents.network.quality import PortQuality
+from disco_agents.schemas.api import LinkView
 from disco_agents.schemas.counters import LINK_BYTES
 
 if TYPE_CHECKING:
@@ -48,14 +50,34 @@ def _by(label: str, name: str, text: str, numbers: dict[str, int]) -> Metric:
     return _family(name, text, [label], (([key], number) for key, number in numbers.items()))
 
 
-class _NodeCollector(Collector):
-    def __init__(self, node: "Node", journal: Journal) -> None:
-        self._node, self._journal, self._version = node, journal, version("disco-agents")
+class _Family(Collector):
+    """The library formats only what a collector gives it, and all of that in one step."""
+
+    def __init__(self, family: Metric) -> None:
+        self._family = family
 
     def collect(self) -> Iterator[Metric]:
-        yield from self._status()
-        yield from self._topology()
-        yield from self._links()
+        yield self._family
+
+
+class _NodeMetrics:
+    def __init__(self, node: "Node", journal: Journal) -> None:
+        self._node, self._journal, self._version = node, journal, version("disco-agents")
+        self._process = ProcessCollector(registry=None)
+
+    async def text(self) -> bytes:
+        links = [view async for view in sliced(self._node.report.link_rows())]
+        families = chain(
+            self._status(),
+            self._topology(),
+            self._links(links),
+            self._agents(),
+            self._process.collect(),
+            list(self._node.metrics.collect()),
+        )
+        return b"".join([generate_latest(_Family(family)) async for family in sliced(families)])
+
+    def _agents(self) -> Iterator[Metric]:
         agents = self._node.report.agents()
         running = {view.name: int(view.state == "running") for view in agents}
         yield _by("agent", "agents_running", "1 while the agent runs.", running)
@@ -95,8 +117,8 @@ class _NodeCollector(Collector):
         raised = Counter(name for names in self._node.network.quality.raised.values() for name in names)
         yield _by("threshold", "threshold_raised_ports", "The ports that are above it.", raised)
 
-    def _links(self) -> Iterator[Metric]:
-        network, links = self._node.network, self._node.report.links()
+    def _links(self, links: list[LinkView]) -> Iterator[Metric]:
+        network = self._node.network
         failed = sum(wire.ports[0].area == network.area for wire in self._journal.failed)
         yield _single("links", "This area's working links.", len(links))
         yield _single("links_failed", "Links that went down within the last hour, and still are.", failed)
@@ -117,11 +139,8 @@ class _NodeCollector(Collector):
 
 
 def add_metrics_route(app: FastAPI, node: "Node", journal: Journal) -> None:
-    registry = CollectorRegistry()
-    registry.register(_NodeCollector(node, journal))
-    ProcessCollector(registry=registry)
+    figures, scrapes = _NodeMetrics(node, journal), SharedReads[bytes]("metrics")
 
     @app.get("/metrics", include_in_schema=False)
     async def metrics() -> Response:
-        text = generate_latest(registry) + generate_latest(node.metrics)
-        return Response(text, media_type="text/plain; version=0.0.4")
+        return Response(await scrapes.run(figures.text), media_type="text/plain; version=0.0.4")

@@ -8,6 +8,7 @@ from disco_agents.agents.reservation import Reservation
 from disco_agents.agents.reservation_desk import Desk, ReservationError
 from disco_agents.api.errors import failure
 from disco_agents.api.paging import Page
+from disco_agents.messenger.scheduling import SharedReads
 from disco_agents.schemas.reservations import ReservationChange, ReservationRequest, ReservationView
 
 if TYPE_CHECKING:
@@ -22,19 +23,21 @@ def add_reservation_routes(app: FastAPI, node: "Node") -> None:
             503, "The reservation agent does not run on this node. See `disco show agents`."
         )
 
+    listings = SharedReads[tuple[list[ReservationView], list[str]]]("reservations")
+
     @app.exception_handler(ReservationError)
     async def refused(request: Request, error: ReservationError) -> Response:
         return failure(error.status, str(error))
 
-    @app.get("/v1/reservations")
-    async def reservations(response: Response, page: Page) -> list[ReservationView]:
+    @app.get("/v1/reservations", response_model=list[ReservationView])
+    async def reservations(response: Response, page: Page) -> Response:
         """Those of the whole network. The header `Disco-Warning` names the areas that did not answer."""
-        views, silent = await desk().list()
+        views, silent = await listings.run(desk().list)
         if silent:
             response.headers["Disco-Warning"] = (
                 f"No answer from area {', '.join(silent)}: the list may lack some."
             )
-        return page.of(views)
+        return await page.answer(views)
 
     @app.post("/v1/reservations", status_code=201)
     async def add_reservation(request: ReservationRequest) -> ReservationView:

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from ipaddress import ip_address
 from typing import TYPE_CHECKING, Annotated
 
-from fastapi import Depends, FastAPI, HTTPException, Query, Request
+from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.security import HTTPBearer
 
 from disco_agents.api.agents import add_agent_routes
@@ -14,6 +14,7 @@ from disco_agents.api.errors import Failure, add_error_handlers
 from disco_agents.api.paging import Page
 from disco_agents.api.reservations import add_reservation_routes
 from disco_agents.api.thresholds import add_threshold_routes
+from disco_agents.messenger.scheduling import SharedReads
 from disco_agents.schemas.api import (
     AgentView,
     AreaView,
@@ -33,7 +34,7 @@ from disco_agents.schemas.config import ConfigError
 from disco_agents.schemas.doctor import Finding
 from disco_agents.schemas.engineering import Move
 from disco_agents.schemas.trace import Trace
-from disco_agents.schemas.units import Dpid
+from disco_agents.schemas.units import ReportedDpid
 
 if TYPE_CHECKING:
     from disco_agents.node import Node
@@ -64,6 +65,7 @@ def create_app(node: "Node", reload: Reload | None = None) -> FastAPI:
         dependencies=[Depends(_BEARER), Depends(needs_leader)],
         redirect_slashes=False,
     )
+    app.state.lists = {}  # For `Page`.
     add_error_handlers(app)
     add_threshold_routes(app, node)
     add_reservation_routes(app, node)
@@ -95,71 +97,87 @@ def create_app(node: "Node", reload: Reload | None = None) -> FastAPI:
     async def status() -> StatusView:
         return node.report.status()
 
-    @app.get("/v1/areas")
-    async def areas(page: Page) -> list[AreaView]:
-        return page.of(node.report.areas())
+    @app.get("/v1/areas", response_model=list[AreaView])
+    async def areas(page: Page) -> Response:
+        return await page.answer(node.report.areas())
 
-    @app.get("/v1/neighbours")
-    async def neighbours(page: Page) -> list[NeighbourView]:
-        return page.of(node.report.neighbours())
+    @app.get("/v1/neighbours", response_model=list[NeighbourView])
+    async def neighbours(page: Page) -> Response:
+        return await page.answer(node.report.neighbours())
 
-    @app.get("/v1/switches")
-    async def switches(page: Page) -> list[SwitchView]:
-        return page.of(node.report.switches())
+    @app.get("/v1/switches", response_model=list[SwitchView])
+    async def switches(page: Page) -> Response:
+        return await page.answer(node.report.switches())
 
-    @app.get("/v1/links")
-    async def links(page: Page) -> list[LinkView]:
-        return page.of(node.report.links())
+    @app.delete("/v1/switches/{switch}")
+    async def forget_switch(switch: ReportedDpid) -> list[SwitchView]:
+        """Takes a disconnected switch out of the area, with its links and hosts."""
+        try:
+            node.forget_switch(switch)
+        except ValueError as error:
+            raise HTTPException(409 if switch in node.network.switches else 404, str(error)) from None
+        return node.report.switches()
 
-    @app.get("/v1/hosts")
-    async def hosts(page: Page) -> list[HostView]:
-        return node.report.hosts(page.of)
+    @app.get("/v1/links", response_model=list[LinkView])
+    async def links(page: Page) -> Response:
+        return await page.answer(node.report.link_rows())
 
-    @app.get("/v1/agents")
-    async def agents(page: Page) -> list[AgentView]:
-        return page.of(node.report.agents())
+    @app.get("/v1/hosts", response_model=list[HostView])
+    async def hosts(page: Page) -> Response:
+        return await page.answer(node.report.host_rows())
 
-    @app.get("/v1/ports")
-    async def ports(page: Page) -> list[PortStatisticsView]:
-        return page.of(node.report.ports())
+    @app.get("/v1/agents", response_model=list[AgentView])
+    async def agents(page: Page) -> Response:
+        return await page.answer(node.report.agents())
 
-    @app.get("/v1/transit")
-    async def transit(page: Page) -> list[TransitView]:
-        return page.of(node.report.transit())
+    @app.get("/v1/ports", response_model=list[PortStatisticsView])
+    async def ports(page: Page) -> Response:
+        return await page.answer(node.report.port_rows())
 
-    @app.get("/v1/moves")
-    async def moves(page: Page) -> list[Move]:
-        return page.of(node.report.moves())
+    @app.get("/v1/transit", response_model=list[TransitView])
+    async def transit(page: Page) -> Response:
+        return await page.answer(node.report.transit_rows())
 
-    @app.get("/v1/events")
-    async def events(page: Page) -> list[EventView]:
-        return page.of(node.report.events())
+    @app.get("/v1/moves", response_model=list[Move])
+    async def moves(page: Page) -> Response:
+        return await page.answer(node.report.moves())
 
-    @app.get("/v1/drains")
-    async def drains(page: Page) -> list[Drain]:
-        return page.of(node.report.drains())
+    @app.get("/v1/events", response_model=list[EventView])
+    async def events(page: Page) -> Response:
+        return await page.answer(node.report.events())
+
+    @app.get("/v1/drains", response_model=list[Drain])
+    async def drains(page: Page) -> Response:
+        return await page.answer(node.report.drains())
 
     async def change(drain: Drain, drained: bool) -> list[Drain]:
         try:
-            await node.drain(drain, drained)
+            unconfirmed = await node.drain(drain, drained)
         except ValueError as error:
             raise HTTPException(404, str(error)) from None
+        if unconfirmed:
+            causes = "; ".join(f"switch {dpid} {cause}" for dpid, cause in unconfirmed.items())
+            raise HTTPException(
+                504,
+                f"The change is stored, but not all switches have confirmed it: {causes}. Traffic may keep "
+                "its old paths until `disco show switches` has them synced.",
+            )
         return node.report.drains()
 
     @app.put("/v1/drains/{switch}")
-    async def drain_switch(switch: Dpid) -> list[Drain]:
+    async def drain_switch(switch: ReportedDpid) -> list[Drain]:
         return await change(Drain(switch=switch), True)
 
     @app.delete("/v1/drains/{switch}")
-    async def undrain_switch(switch: Dpid) -> list[Drain]:
+    async def undrain_switch(switch: ReportedDpid) -> list[Drain]:
         return await change(Drain(switch=switch), False)
 
     @app.put("/v1/drains/{switch}/{port}")
-    async def drain_link(switch: Dpid, port: int) -> list[Drain]:
+    async def drain_link(switch: ReportedDpid, port: int) -> list[Drain]:
         return await change(Drain(switch=switch, port=port), True)
 
     @app.delete("/v1/drains/{switch}/{port}")
-    async def undrain_link(switch: Dpid, port: int) -> list[Drain]:
+    async def undrain_link(switch: ReportedDpid, port: int) -> list[Drain]:
         return await change(Drain(switch=switch, port=port), False)
 
     async def change_instance(drained: bool) -> StatusView:
@@ -189,9 +207,12 @@ def create_app(node: "Node", reload: Reload | None = None) -> FastAPI:
         except ValueError as error:
             raise HTTPException(404 if _is_address(src) and _is_address(dst) else 400, str(error)) from None
 
+    # An examination asks every switch and the broker, in tasks that no reader's priority reaches.
+    examinations = SharedReads[list[Finding]]("doctor")
+
     @app.get("/v1/doctor")
     async def doctor() -> list[Finding]:
-        return await node.report.doctor()
+        return await examinations.run(node.report.doctor)
 
     return app
 

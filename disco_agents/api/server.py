@@ -7,17 +7,19 @@ import socket
 import ssl
 import weakref
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import uvicorn
 from fastapi import FastAPI
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
 from disco_agents.api.errors import failure
-from disco_agents.api.guard import guard
+from disco_agents.api.guard import READING, guard
 from disco_agents.api.live import Live, add_live_routes
 from disco_agents.api.metrics import add_metrics_route
 from disco_agents.api.routes import Reload, create_app
+from disco_agents.messenger.scheduling import SharedReads, low_priority
 from disco_agents.schemas.config_api import ApiTls
 from disco_agents.schemas.fields import Address
 
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     from disco_agents.node import Node
 
 MAX_CONNECTIONS = 128
+_SPARE_CHANGES = 16
+"""So many may be under way although readers hold all connections."""
 PATIENCE = 5.0
 """A connection that neither asks nor reads for between one and two of these periods is closed."""
 
@@ -48,9 +52,12 @@ class ApiServer:
             access_log=False,
             proxy_headers=False,
             server_header=False,
+            backlog=MAX_CONNECTIONS,  # Also how many are accepted in one turn of the loop.
         )
         self._server = _EmbeddedServer(config)
         self._serving: asyncio.Task[None] | None = None
+        self._changes = 0
+        self._descriptions = SharedReads[object]("openapi")
 
     def serve(self, node: "Node") -> None:
         """Answers for this node from now on."""
@@ -103,11 +110,38 @@ class ApiServer:
     async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
         # uvicorn would log a request that `stop` cancels as a crash.
         with contextlib.suppress(asyncio.CancelledError):
-            if len(self._server.server_state.connections) > MAX_CONNECTIONS:
+            state = self._server.server_state  # A request can outlast its connection.
+            crowded = max(len(state.connections), len(state.tasks)) > MAX_CONNECTIONS
+            reading = scope["method"] in READING
+            if crowded and (reading or self._changes >= _SPARE_CHANGES):
                 refusal = f"{MAX_CONNECTIONS} connections are open already. Try again."
                 await failure(503, refusal, {"Connection": "close"})(scope, receive, send)
+            elif reading:
+                await low_priority(scope["path"], self._read, scope, receive, send)
             else:
-                await guard(self._app, self._node.config.api, scope, receive, send)
+                await self._change(scope, receive, send)
+
+    async def _read(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] == self._app.openapi_url:
+            # FastAPI makes it in one long step, and then keeps it. That reads nothing of the node.
+            await self._descriptions.run(partial(asyncio.to_thread, self._app.openapi))
+        if scope["method"] == "HEAD":
+            scope, send = {**scope, "method": "GET"}, partial(_send_head, send)
+        await guard(self._app, self._node.config.api, scope, receive, send)
+
+    async def _change(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._changes += 1
+        try:
+            await guard(self._app, self._node.config.api, scope, receive, send)
+        finally:
+            self._changes -= 1
+
+
+async def _send_head(send: Send, message: Message) -> None:
+    """Ends the answer after its headers. A stream takes that for its client's leaving."""
+    if message["type"] == "http.response.start":
+        await send(message)
+        await send({"type": "http.response.body"})
 
 
 class _EmbeddedServer(uvicorn.Server):

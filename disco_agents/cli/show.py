@@ -12,6 +12,7 @@ from disco_agents.cli.errors import UserError
 from disco_agents.cli.reserve import print_reservations
 from disco_agents.cli.tables import plain, print_table
 from disco_agents.cli.watch import keep_showing
+from disco_agents.schemas.filters import Filter
 
 
 class Report(StrEnum):
@@ -39,12 +40,24 @@ def show(
     watch: Annotated[
         bool, typer.Option("--watch", "-w", help="Show it again whenever it changes, until Ctrl-C.")
     ] = False,
+    filters: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--filter", metavar="FIELD=VALUE", help="Only the rows that match; * is any text. Repeatable."
+        ),
+    ] = None,
+    limit: Annotated[int | None, typer.Option(min=1, help="At most this many rows.")] = None,
+    offset: Annotated[int, typer.Option(min=0, help="Skip this many rows.")] = 0,
 ) -> None:
     """Show what a running node knows."""
+    options = {"filter": filters, "limit": limit, "offset": offset}
+    query = {name: value for name, value in options.items() if value}
+    if query and report is Report.STATUS:
+        raise UserError(f"The status is no list. Leave out --{next(iter(query))}.", 2)
     if watch:
-        keep_showing(lambda: _show(report, api, as_json, indent=None), redraw=not as_json)
+        keep_showing(lambda: _show(report, api, query, as_json, indent=None), redraw=not as_json)
     else:
-        _show(report, api, as_json, indent=2)
+        _show(report, api, query, as_json, indent=2)
 
 
 def show_directly(arguments: list[str]) -> bool:
@@ -58,10 +71,16 @@ def show_directly(arguments: list[str]) -> bool:
     return True
 
 
-def _show(report: Report, api: str | None, as_json: bool, indent: int | None) -> None:
-    body = get(api, f"/v1/{report}")
+def _show(report: Report, api: str | None, query: dict[str, Any], as_json: bool, indent: int | None) -> None:
+    try:
+        filters = list(map(Filter.parse, query.get("filter", ())))
+    except ValueError as error:
+        raise UserError(str(error), 2) from None
+    body = get(api, f"/v1/{report}", **query)
     if not _has_shape(report, body):
         raise UserError("The server that answered is not a disco node. Check --api or DISCO_API.")
+    if not all(each.matches(row) for each in filters for row in body):
+        raise UserError("The node runs a release that cannot filter. Upgrade it, or leave out --filter.")
     if as_json:
         print(json.dumps(body, indent=indent))
     elif report is Report.STATUS:
@@ -73,7 +92,7 @@ def _show(report: Report, api: str | None, as_json: bool, indent: int | None) ->
         headers = [plain(key).replace("_", " ").upper() for key in keys]
         print_table(headers, ([_cell(row.get(key)) for key in keys] for row in body))
     else:
-        print(f"No {report}.")
+        print(f"No {report}{' match' if query else ''}.")
 
 
 def _has_shape(report: Report, body: object) -> bool:

@@ -16,6 +16,7 @@ from disco_agents.messenger.agent import Agent, Trigger, check_allowed, members_
 from disco_agents.messenger.driver import BusError, topic_word
 from disco_agents.messenger.messenger import Message
 from disco_agents.messenger.requests import requester
+from disco_agents.messenger.scheduling import low_priority
 from disco_agents.messenger.worker import AgentError, Worker
 from disco_agents.network.events import Event, EventsLost
 
@@ -51,7 +52,7 @@ class Bindings:
             ):
                 self.dispatch(EventsLost())
 
-    async def call(self, job: Callable[[], Any]) -> Any:
+    async def call(self, job: Callable[[], Any], read_only: bool = False) -> Any:
         """Runs `job` beside the queue. Raises its BusError, or AgentError if it fails or the agent stops."""
 
         async def run() -> Any:
@@ -64,7 +65,7 @@ class Bindings:
             return answer
 
         # In a task of the agent's own, so that it ends with the agent.
-        task = self.worker.spawn(run())
+        task = self.worker.spawn(low_priority(f"agent {self.worker.name}", run) if read_only else run())
         await asyncio.wait([task])
         if task.cancelled() or task.exception():
             raise AgentError
@@ -80,8 +81,10 @@ class Bindings:
                 self._subscribe(trigger.name, model, method, wants_message=len(parameters) == 2)
             case "request", [model] | [model, _] if _extends(model, BaseModel):
                 check_allowed(self.agent.config, self.worker.name, "subscribe", f"request.{trigger.name}")
-                serve = partial(self._serve, trigger.name, method, len(parameters) == 2)
-                self.worker.on_close(self.agent.messenger.serve(trigger.name, model, serve))
+                serve = partial(self._serve, trigger, method, len(parameters) == 2)
+                self.worker.on_close(
+                    self.agent.messenger.serve(trigger.name, model, serve, trigger.read_only)
+                )
             case "event", [hint] if all(_extends(option, Event) for option in _options(hint)):
                 self._event_handlers.append((_options(hint), method))
             case "timer", []:
@@ -114,14 +117,17 @@ class Bindings:
         check_allowed(self.agent.config, self.worker.name, "subscribe", pattern)
         self.worker.on_close(self.agent.messenger.subscribe(pattern, enqueue))
 
-    async def _serve(self, name: str, method: Method, wants_message: bool, body: BaseModel) -> BaseModel:
+    async def _serve(
+        self, trigger: Trigger, method: Method, wants_message: bool, body: BaseModel
+    ) -> BaseModel:
         more = (
-            [Message(f"request.{name}", requester.get(), body.model_dump(mode="json"))]
+            [Message(f"request.{trigger.name}", requester.get(), body.model_dump(mode="json"))]
             if wants_message
             else []
         )
         with suppress(AgentError):
-            if isinstance(reply := await self.call(partial(method, body, *more)), BaseModel):
+            reply = await self.call(partial(method, body, *more), trigger.read_only)
+            if isinstance(reply, BaseModel):
                 return reply
             self.worker.report(TypeError(f"{method.__qualname__} must return a pydantic model"))
         raise BusError(f"agent {self.worker.name} failed or stopped. See `disco show agents` there")

@@ -206,7 +206,11 @@ class Requests:
             self._tasks[task] = None
             task.add_done_callback(self._tasks.pop)
         else:
-            self._transport.counters["bus_requests_refused"] += 1
+            self._transport.trust.refuse(
+                "bus_requests_refused",
+                f"Area {area} makes too many requests named {name!r}, and some are refused. "
+                "Have its agent make fewer, or serve them with `read_only=True` if they change nothing.",
+            )
             error = "it has too many requests. Make fewer, or try again later"
             self._reply(area, wire.dump(Reply(caller=caller, call=request.call, error=error, busy=True)))
 

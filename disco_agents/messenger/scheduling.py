@@ -8,7 +8,7 @@ work takes no time, so there nothing waits.
 import asyncio
 import types
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Generator, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Generator, Hashable, Iterable
 from typing import Any, Generic, ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -17,6 +17,9 @@ T = TypeVar("T")
 
 SLICE = 0.002
 _LONGEST_REST = 1.0
+HARMFUL_STEP = 1.0
+"""From about here on, standbys and neighbours give a node up."""
+_MEMORY = 60.0
 
 
 class _Scheduler:
@@ -24,6 +27,8 @@ class _Scheduler:
 
     def __init__(self) -> None:
         self.stepping = False
+        self.last_harm: tuple[float, str, float] | None = None
+        """When, in which queue, and for how long."""
         self._busy = False
         """A step runs or has been called up, or the rest after a slice lasts."""
         self._used = 0.0
@@ -51,7 +56,9 @@ class _Scheduler:
                 return result
             finally:
                 error, self.stepping = None, False
-                self._used += loop.time() - began
+                self._used += (took := loop.time() - began)
+                if took >= HARMFUL_STEP:
+                    self.last_harm = began + took, queue, took
                 if turn and not turn.cancelled():
                     self._call_next()
             try:
@@ -98,6 +105,18 @@ async def low_priority(
     return await scheduler.run(queue, work(*args, **kwargs))
 
 
+def problems() -> list[str]:
+    loop = asyncio.get_running_loop()
+    if (scheduler := _schedulers.get(loop)) and scheduler.last_harm:
+        when, queue, took = scheduler.last_harm
+        if loop.time() - when < _MEMORY:
+            return [
+                f"A read of {queue[:100]!r} held up the node and its keep-alives for {took:.1f} s. "
+                "If a plug-in serves it, make that await as it works. If not, check the machine's load."
+            ]
+    return []
+
+
 async def sliced(items: Iterable[T]) -> AsyncIterator[T]:
     """Ends the step after each slice of time. The model changes meanwhile, so give it a copy."""
     now = asyncio.get_running_loop().time
@@ -109,22 +128,25 @@ async def sliced(items: Iterable[T]) -> AsyncIterator[T]:
             end = now() + SLICE
 
 
-class SharedRead(Generic[T]):
-    """One run at a time for all callers. Each gets a run that began after it asked, so none is stale."""
+class SharedReads(Generic[T]):
+    """Runs one read at a time. Callers that wait with equal keys share the latest one's, so none is stale."""
 
-    def __init__(self, queue: str, read: Callable[[], Coroutine[Any, Any, T]]) -> None:
-        self._queue, self._read = queue, read
+    def __init__(self, queue: str) -> None:
+        self._queue = queue
         self._one_at_a_time = asyncio.Lock()
-        self._next: asyncio.Task[T] | None = None
+        self._waiting: dict[Hashable, tuple[asyncio.Task[T], Callable[[], Coroutine[Any, Any, T]]]] = {}
 
-    def __call__(self) -> Awaitable[T]:
-        if self._next is None:
-            self._next = asyncio.create_task(self._run())
+    def run(self, read: Callable[[], Coroutine[Any, Any, T]], key: Hashable = None) -> Awaitable[T]:
+        if key in self._waiting:
+            task, _ = self._waiting[key]
+        else:
+            task = asyncio.create_task(self._run(key))
             # All its callers may have left, and asyncio would log a failure that nobody has seen.
-            self._next.add_done_callback(lambda task: task.cancelled() or task.exception())
-        return asyncio.shield(self._next)
+            task.add_done_callback(lambda task: task.cancelled() or task.exception())
+        self._waiting[key] = task, read
+        return asyncio.shield(task)
 
-    async def _run(self) -> T:
+    async def _run(self, key: Hashable) -> T:
         async with self._one_at_a_time:
-            self._next = None
-            return await low_priority(self._queue, self._read)
+            _, read = self._waiting.pop(key)
+            return await low_priority(self._queue, read)

@@ -1,15 +1,17 @@
 """Every claim on a host that this node has heard, and which of them holds."""
 
 import asyncio
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
+from heapq import heapify, heappop
 from itertools import chain, islice
 
 from disco_agents.network.events import ClaimsChanged, Event, HostAppeared, HostGone, HostMoved
 from disco_agents.network.origin import Origin
-from disco_agents.schemas.paths import Host
+from disco_agents.schemas.paths import Binding, Host, address_key
 
 _REMEMBERED_DEPARTURES, _DEPARTURE_MEMORY = 4096, 300.0
+_VLANS = range(4096)
 
 Filter = Callable[[Origin], bool]
 _NO_CLAIMS: dict[Origin, Host] = {}
@@ -28,12 +30,21 @@ class Directory:
         self._claimants: dict[str, dict[tuple[Origin, str], None]] = {}
         """By IP address alone: `_claims` has the same for a MAC address."""
         self._departed: OrderedDict[str, tuple[float, Host]] = OrderedDict()
+        self.held_by = Counter[Origin]()
+        """How many of the winning claims each has made."""
 
     def __len__(self) -> int:
         return len(self._claims)
 
     def __iter__(self) -> Iterator[Host]:
         return (host for mac in list(self._claims) if (host := self.get(mac)))
+
+    def by_mac(self) -> Iterator[Host]:
+        """Sorts as it goes, so that no step is long. It leaves out hosts that come or go meanwhile."""
+        heapify(macs := list(self._claims))
+        while macs:
+            if host := self.get(heappop(macs)):
+                yield host
 
     def keys(self) -> list[str]:
         return [*self._claims, *self._claimants]
@@ -69,6 +80,24 @@ class Directory:
         found = self.resolve(key)
         return found[1] if found else None
 
+    def in_any_vlan(self, ip: str) -> Host | None:
+        for vlan in _VLANS:  # They can be far fewer than the hosts.
+            if (key := address_key(vlan, ip)) in self._claimants and (host := self.get(key)):
+                return host
+        return None
+
+    def held(self, host: Host) -> list[Binding]:
+        """Its addresses, but for those that another host has taken."""
+        return [
+            binding
+            for binding in host.addresses
+            if not (
+                any(mac != host.mac for _, mac in self._claimants.get(binding.key, ()))
+                and (holder := self.get(binding.key))
+                and holder.mac != host.mac
+            )
+        ]
+
     def last_known(self, mac: str) -> Host | None:
         return self.get(mac) or self._departed.get(mac, (0, None))[1]
 
@@ -78,6 +107,7 @@ class Directory:
         old, before = self.claim(origin, mac), self.get(mac)
         if old is host or (old and host and old == host):
             return
+        self._count(mac, -1)
         lost, gained = old.keys if old else (), host.keys if host else ()
         for key in lost[1:]:
             self._claimants.get(key, {}).pop((origin, mac), None)
@@ -92,6 +122,7 @@ class Directory:
             del self._claims[mac][origin]
         else:
             del self._claims[mac]
+        self._count(mac, 1)
         after = self.get(mac)
         self._announce(before, after)
         rivals = [each.keys for each in (before, after) if each and each is not old and each is not host]
@@ -104,9 +135,16 @@ class Directory:
         keys, self._claims[mac] = dict.fromkeys(host.keys), {origin: host}
         for key in islice(keys, 1, None):
             self._claimants.setdefault(key, {})[origin, mac] = None
+        self.held_by[origin] += 1
         self._announce(None, host)
         for key in keys:
             self._emit(ClaimsChanged(key))
+
+    def _count(self, mac: str, change: int) -> None:
+        if found := self.resolve(mac):
+            self.held_by[found[0]] += change
+            if not self.held_by[found[0]]:
+                del self.held_by[found[0]]
 
     def _announce(self, before: Host | None, after: Host | None) -> None:
         if before and after:

@@ -138,4 +138,4 @@ class Network:
         found = await self.find(address_key(int(vlan or 0), ip))
         if found or vlan:
             return found
-        return next((host for host in self.hosts if any(bound.ip == ip for bound in host.addresses)), None)
+        return self.hosts.in_any_vlan(ip)

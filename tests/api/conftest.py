@@ -50,7 +50,7 @@ class Report:
         local, remote = api.PortView(area="a", switch=1, port=2), api.PortView(area="b", switch=3, port=4)
         return [api.LinkView(kind="peering", local=local, remote=remote, cost=1, latency_ms=1.23456)]
 
-    def hosts(self, choose=list):
+    def hosts(self):
         return [
             api.HostView(
                 mac=f"02:00:00:00:00:0{n}", ips=ips, vlans=[], area="a", switch=1, port=n, mobility=0
@@ -70,6 +70,8 @@ class Report:
 
     def transit(self):
         return [api.TransitView(area="b", ingress="1:2", egress="3:4", bandwidth=10, latency_ms=1, age=0)]
+
+    host_rows, link_rows, port_rows, transit_rows = hosts, links, ports, transit
 
     def moves(self):
         where = {"area": "a", "switch": 1, "port": None, "path": (1, 3, 2), "exit": None}

@@ -110,6 +110,27 @@ def test_streams_are_limited_and_their_places_come_free(open_api):
     wait_until(lambda: status() == 200)
 
 
+def test_every_route_that_reads_answers_head_with_its_headers_alone(world, api):
+    paths = [
+        path for path, methods in api.get("/v1/openapi.json").json()["paths"].items() if "get" in methods
+    ]
+    for path in [*paths, "/", "/metrics", "/ui/feed", "/v1/openapi.json"]:
+        head = api.head(path)  # A stream that went on would hold up the connection's next request.
+        with api.stream("GET", path) as whole:
+            assert (head.status_code, head.content) == (whole.status_code, b""), path
+            assert head.headers.keys() == whole.headers.keys(), path
+    with world.client("a") as stranger:
+        assert [stranger.head(f"/v1/{name}").status_code for name in ("health", "hosts")] == [200, 401]
+
+
+@pytest.mark.parametrize("headers", [{}, {"Content-Type": "application/x-www-form-urlencoded"}])
+def test_a_body_that_is_not_declared_as_json_is_told_the_header(api, headers):
+    for method, path in (("POST", "/v1/reservations"), ("PUT", "/v1/thresholds/x"), ("PUT", "/v1/agents/x")):
+        answer = api.request(method, path, content=b'{"bandwidth": "1M"}', headers=headers)
+        assert_refused(answer, 400)
+        assert "`Content-Type: application/json`" in answer.json()["error"]
+
+
 def test_each_report_has_a_route_and_each_list_pages(api):
     for report in set(Report) - {Report.STATUS}:
         page = api.get(f"/v1/{report}?limit=1")

@@ -52,7 +52,7 @@ async def test_errors_have_one_shape(client, method, path, status, text):
 
 
 async def test_a_crashing_report_is_logged_and_harms_no_other(client, node, caplog):
-    node.report.hosts = lambda _: 1 / 0
+    node.report.host_rows = lambda: 1 / 0
     response = await client.get("/v1/hosts", headers={"Connection": "close"})
     assert (response.status_code, list(response.json())) == (500, ["error"])
     assert (await client.get("/v1/status")).is_success

@@ -86,6 +86,19 @@ async def test_another_kind_of_server(body):
     assert "is not a disco node" in result.stderr
 
 
+async def test_a_node_that_ignores_filters_is_not_believed(show):
+    async def answer(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(b'HTTP/1.1 200 OK\r\n\r\n[{"area": "a"}, {"area": "b"}]')
+        writer.close()
+
+    async with await asyncio.start_server(answer, "127.0.0.1", 0) as older:
+        result = await show(
+            "hosts", "--filter=area=a", f"--api=127.0.0.1:{older.sockets[0].getsockname()[1]}"
+        )
+    assert (result.returncode, result.stdout, "cannot filter" in result.stderr) == (1, "", True)
+
+
 async def test_watching_prints_each_change_and_outlasts_the_node(server, node):
     arguments = ["-m", "disco_agents", "show", "drains", "--json", "--watch", "--api", server.url]
     process = await asyncio.create_subprocess_exec(sys.executable, *arguments, stdout=-1, stderr=-1)

@@ -1,8 +1,11 @@
 """The page in Chromium, on the simulator."""
 
+from contextlib import ExitStack
+
 import pytest
 from playwright.sync_api import expect
 
+from disco_agents.api.streams import MAX_STREAMS
 from tests.api.support import READ_TOKEN, TOKEN, TOKENS, running, two_areas
 
 
@@ -46,6 +49,14 @@ def test_an_operator_works_the_page(world, page):
         page.keyboard.press("Enter")
         expect(page.locator("#outcome")).to_contain_text(outcome)
     expect(page.locator("tbody tr")).to_contain_text("busyload80%")
+
+
+def test_the_page_works_while_programs_hold_every_stream(world, page):
+    with world.client("b") as client, ExitStack() as streams:
+        for _ in range(MAX_STREAMS):
+            assert streams.enter_context(client.stream("GET", "/v1/stream")).status_code == 200
+        page.goto(world.url("b"))
+        expect(page.locator("#connection")).to_have_text("Live")
 
 
 def test_a_reader_uses_the_keyboard_and_is_told_when_the_node_is_lost(world, page):

@@ -67,6 +67,7 @@ function describe(state, select) {
     },
     reservations: {
       rows: state.reservations.rows,
+      error: state.reservations.error,
       note: state.reservations.silent.length && `No answer from area ${state.reservations.silent.join(", ")}: the list may lack some.`,
       columns: ["Id", "From", "To", "Bandwidth", "Priority", "State", "Areas", "Latency", "Note", ""],
       cells: (row) => [
@@ -117,16 +118,16 @@ export function createTables(state, select) {
 
   function draw() {
     const tables = describe(state, select);
-    Object.entries(tables).forEach(([name, { rows }], index) => {
+    Object.entries(tables).forEach(([name, { rows, error }], index) => {
       const tab = $("#tabs").children[index] ?? $("#tabs").appendChild(html("button", { role: "tab", onclick: () => open(name) }));
-      const label = name[0].toUpperCase() + name.slice(1) + (name === "events" ? "" : ` ${rows.length}`);
+      const label = name[0].toUpperCase() + name.slice(1) + (name === "events" || error ? "" : ` ${rows.length}`);
       if (tab.textContent !== label) tab.textContent = label;
       tab.setAttribute("aria-selected", name === current);
       tab.tabIndex = name === current ? 0 : -1;
     });
     for (const form of document.querySelectorAll("[data-tab]")) form.hidden = form.dataset.tab !== current;
 
-    const { rows, columns, cells, note } = tables[current];
+    const { rows, columns, cells, note, error } = tables[current];
     const words = $("#search").value.toLowerCase().split(/\s+/);
     const matching = rows.map(cells).filter((row) => {
       const text = row.map((cell) => cell?.textContent ?? cell).join(" ").toLowerCase();
@@ -135,7 +136,7 @@ export function createTables(state, select) {
     update($("thead"), [html("tr", {}, columns.map((column) => html("th", { scope: "col" }, column)))]);
     fillRows(matching.slice(0, MOST_ROWS));
     const more = matching.length > MOST_ROWS && `The first ${MOST_ROWS} of ${matching.length}. Search to narrow them.`;
-    const none = !matching.length && (rows.length ? "Nothing matches the search." : `No ${current}.`);
+    const none = !matching.length && (rows.length ? "Nothing matches the search." : (error ?? `No ${current}.`));
     $("#note").textContent = [none, more, note].filter(Boolean).join(" ");
   }
 
