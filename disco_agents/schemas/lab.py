@@ -14,7 +14,7 @@ from disco_agents.schemas.config_section import Section
 from disco_agents.schemas.fields import AreaName, Name
 from disco_agents.schemas.lab_steps import Delay, Entry, Events, Kind, OnLink, Pair, Ping, Step
 from disco_agents.schemas.topology import AreaSpec, HostSpec, LinkSpec, SwitchSpec, Topology
-from disco_agents.schemas.units import Integer, Rate
+from disco_agents.schemas.units import Dpid, Integer, Rate
 from disco_agents.schemas.yaml_file import InvalidKey, did_you_mean, load_model
 
 Location = tuple[str | int, ...]
@@ -96,6 +96,7 @@ class LabFile(Section):
     areas: Annotated[
         dict[AreaName, Annotated[Area, BeforeValidator(lambda area: area or {})]], Field(min_length=1)
     ]
+    datapath_ids: dict[Name, Dpid] = Field(default_factory=dict)
     bridges: tuple[Name, ...] = ()
     links: tuple[Link, ...] = ()
     hosts: dict[Name, Host] = Field(default_factory=dict)
@@ -105,7 +106,7 @@ class LabFile(Section):
     steps: tuple[Step, ...] = ()
 
     def topology(self) -> Topology:
-        """Datapath ids and default addresses count from 1, in the order of the file."""
+        """Default datapath ids and addresses count from 1, in the order of the file."""
         switches = [(switch, name) for name, area in self.areas.items() for switch in area.switches]
         hosts = []
         for number, (name, host) in enumerate(self.hosts.items(), 1):
@@ -118,7 +119,10 @@ class LabFile(Section):
                 AreaSpec(name, area.parent, area.config, area.instances, area.adopters)
                 for name, area in self.areas.items()
             ),
-            switches=tuple(SwitchSpec(name, area, dpid) for dpid, (name, area) in enumerate(switches, 1)),
+            switches=tuple(
+                SwitchSpec(name, area, self.datapath_ids.get(name, number))
+                for number, (name, area) in enumerate(switches, 1)
+            ),
             links=tuple(
                 LinkSpec(*link.between, link.cost, link.rate, link.delay, link.bfd) for link in self.links
             ),
@@ -129,6 +133,7 @@ class LabFile(Section):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         self._check_names()
+        self._check_datapath_ids()
         self._check_parents()
         self._check_adopters()
         for index, link in enumerate(self.links):
@@ -175,6 +180,19 @@ class LabFile(Section):
                 if name not in known[kind]:
                     remedy = did_you_mean(name, known[kind]) if known[kind] else "Declare it"
                     raise InvalidKey(f"there is no {kind.value} `{name}`. {remedy}", *location, key)
+
+    def _check_datapath_ids(self) -> None:
+        switches = {switch.name: switch for switch in self.topology().switches}
+        for name, dpid in self.datapath_ids.items():
+            if name not in switches:
+                problem = f"there is no switch `{name}`. {did_you_mean(name, switches)}"
+            elif dpid == 0:
+                problem = "Open vSwitch takes no datapath id of 0. Choose another"
+            elif twin := next((s for s in switches.values() if s.dpid == dpid and s.name != name), None):
+                problem = f"`{twin.name}` has this id too. Give each switch its own"
+            else:
+                continue
+            raise InvalidKey(problem, "datapath_ids", name)
 
     def _check_parents(self) -> None:
         for name, area in self.areas.items():

@@ -70,7 +70,10 @@ def parse_dpid(text: str | int) -> int:
         return int(digits.replace(":", ""), 16)
     if isinstance(text, str) and re.fullmatch(r"[0-9a-f]{16}", digits):
         if digits.isdecimal() and not digits.startswith("0"):
-            raise ValueError("these 16 digits may be decimal or hexadecimal. Write the id as 0x...")
+            raise ValueError(
+                "these 16 digits may be decimal or hexadecimal. "
+                f"Write {int(digits):#x} if they are decimal, or else 0x{digits}"
+            )
         return int(digits, 16)
     try:
         dpid = parse_integer(digits)
@@ -81,7 +84,13 @@ def parse_dpid(text: str | int) -> int:
     return dpid
 
 
+def _parse_reported_dpid(text: str | int) -> int:
+    return parse_dpid(int(text) if re.fullmatch(r"[1-9][0-9]{15}", str(text)) else text)
+
+
 Rate = Annotated[int, BeforeValidator(parse_rate)]
 Duration = Annotated[float, BeforeValidator(parse_duration)]
 Integer = Annotated[int, BeforeValidator(parse_integer)]
 Dpid = Annotated[int, BeforeValidator(parse_dpid)]
+ReportedDpid = Annotated[int, BeforeValidator(_parse_reported_dpid)]
+"""For a switch that must exist, so that a mistake shows: 16 digits are decimal, as reports print them."""
