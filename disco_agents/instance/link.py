@@ -66,10 +66,7 @@ class Link:
         return self.generation >> 24 & 0xFF == _ADOPTED
 
     def adopted_by(self, area: str) -> bool:
-        return self.signed(adopter_signature(area))
-
-    def signed(self, signature: int) -> bool:
-        return self.generation & 0xFFFFFFFF == signature
+        return self.generation & 0xFFFFFFFF == adopter_signature(area)
 
     def run(self, job: Callable[["Link"], Coroutine[None, None, None]] | None) -> None:
         """One job at a time: this one ends the last."""

@@ -33,6 +33,8 @@ class Reign:
         """`listened`: a switch has shown that nobody else leads."""
         self._node, self._links, self._life, self._listened = node, links, life, listened
         self.generation = generation_after(highest, life)
+        self._outgrown: set[int] = set()
+        """The ids that this reign had before."""
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         """With the reason."""
         self.will = Will(node, lambda: [link.datapath.id for link in self._own() if link.held])
@@ -142,7 +144,7 @@ class Reign:
 
     def _outranked(self, link: Link) -> bool:
         """The switch has a newer generation id than ours, from another controller."""
-        unclaimed = link.generation == NO_GENERATION or link.signed(self._life)
+        unclaimed = link.generation == NO_GENERATION or link.generation in self._outgrown
         return link.roles and not unclaimed and distance(self.generation, link.generation) < 0
 
     def _review_soon(self) -> None:
@@ -169,6 +171,7 @@ class Reign:
             if handed_back or (link.pulse and link.pulse.adoptable):
                 self.will.inherit()
             if self._outranked(link):
+                self._outgrown.add(self.generation)
                 self.generation = generation_after(link.generation, self._life)
             if await link.lead(self.generation):
                 break

@@ -6,6 +6,7 @@ from collections import Counter
 from disco_agents.schemas.topology import HostSpec, Topology
 from disco_agents.sim.bridge import Bridge
 from disco_agents.sim.host import Host
+from disco_agents.sim.identifiers import left_generation
 from disco_agents.sim.packets import BROADCAST, EXPERIMENT, Packet
 from disco_agents.sim.switch import Switch
 from disco_agents.sim.walk import Walk, follow
@@ -19,6 +20,9 @@ class Fabric:
         self.topology = topology
         self.scheduler = Scheduler()
         self.switches = {s.name: Switch(s.name, self.scheduler, s.dpid, s.area) for s in topology.switches}
+        generations = {area.name: left_generation(number) for number, area in enumerate(topology.areas)}
+        for switch in self.switches.values():
+            switch.generation = generations.get(switch.area)
         self.bridges = {name: Bridge(name, self.scheduler) for name in topology.bridges}
         self.hosts: dict[str, Host] = {}
         self.cables: list[Cable] = []

@@ -22,6 +22,7 @@ from disco_agents.openflow.model import NO_COOKIE, TABLES, FlowTables, Outcome, 
 from disco_agents.openflow.roles import NO_GENERATION, Role, distance
 from disco_agents.openflow.rules import CONTROLLER, COOKIE_MARK, COOKIE_MASK, Action, Meter, Rule, RuleKey
 from disco_agents.sim.clock import Process
+from disco_agents.sim.identifiers import MAX_METER
 from disco_agents.sim.wire import Device, Port, Scheduler, Trail
 
 T = TypeVar("T")
@@ -40,7 +41,7 @@ class Switch(Device):
         self.has_meters = True
         """What it tells a controller."""
         self.takes_meters = True
-        self.max_meter = 0xFFFF
+        self.max_meter = MAX_METER
         """It takes the meter ids from 1 to this."""
         self.control_delay = 0.0005
         """Seconds each way between switch and controller, for connections made from now on."""

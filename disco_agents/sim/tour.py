@@ -22,6 +22,7 @@ NETWORK = LabFile.model_validate(
             for area, at in zip("abc", (0, 3, 6), strict=True)
         }
         | {"core": {}},
+        "datapath_ids": {"c1": 2**53 + 1, "c2": 2**63, "c3": 2**64 - 1},
         "links": [{"between": pair.split(), "rate": "1G"} for pair in _INTERIOR]
         + [{"between": pair.split(), "rate": "100M", "delay": "2ms"} for pair in _PEERINGS],
         "hosts": {f"h{number}": switch for number, switch in enumerate(_SWITCHES, 1)},

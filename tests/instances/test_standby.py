@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from disco_agents.openflow.roles import Role
+from disco_agents.openflow.roles import Role, distance, wrapped
 from disco_agents.schemas.api import Drain
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import add_host, assert_one_network, configured, losing_nothing, triangle
@@ -105,16 +105,17 @@ async def test_of_two_that_believe_they_lead_only_one_can_write():
         await until(lambda: not sim.instances[old].leads, 0.01)
 
 
-@pytest.mark.parametrize("generation", [2**40, 2**62 + 5])
+@pytest.mark.parametrize("lead", [2**40, 2**62 + 5])
 @simulated
-async def test_a_leader_that_a_stranger_deposes_stands_down_and_comes_back_above_it(generation):
+async def test_a_leader_that_a_stranger_deposes_stands_down_and_comes_back_above_it(lead):
     async with Simulation(network({"b": "DEF"}, "DE EF")) as sim, losing_nothing(sim, ("hD", "hF")):
         switch = sim.switches["E"]
+        generation = wrapped(switch.generation + lead)
         switch.generation, switch.master.role = generation, Role.SLAVE
         switch.connections[0].keep_repeating()
         await until(lambda: not sim.instances["b-1"].leads, 0.15)
         await sim.converge()
-        assert (masters(sim, "DEF"), switch.generation > generation) == ({"b-1"}, True)
+        assert (masters(sim, "DEF"), distance(switch.generation, generation) > 0) == ({"b-1"}, True)
 
 
 @simulated

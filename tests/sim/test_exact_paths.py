@@ -16,6 +16,7 @@ import topohub
 
 from disco_agents.lab.graphs import load_topology, topology_from_graph
 from disco_agents.schemas.topology import AreaSpec
+from disco_agents.sim.identifiers import with_awkward_ids
 from disco_agents.sim.simulation import Simulation
 from tests.sim.support import network, simulated
 
@@ -51,7 +52,7 @@ def generated(rng, size):
 
 def randomised(topology, tiers, rng):
     """Random costs and parents. Some switches join an area that they may have no link to."""
-    names = [area.name for area in topology.areas]
+    topology, names = with_awkward_ids(topology), [area.name for area in topology.areas]
     strays = rng.choice([0, 0.2, 1])
     switches = [replace(s, area=rng.choice(names)) if rng.random() < strays else s for s in topology.switches]
     level, areas = sorted({switch.area for switch in switches}), []
