@@ -21,8 +21,10 @@ def yed(kind):
         return f'<node id="{name}"><data key="d6"><y:{shape}>{labels}</y:{shape}></data></node>'
 
     return graphml(
-        f"""<key for="node" id="d6" yfiles.type="nodegraphics"/><key for="edge" id="d9" yfiles.type="edgegraphics"/>
-        <key attr.name="cost" attr.type="int" for="edge" id="d7"><default xml:space="preserve">1</default></key>
+        f"""<key for="node" id="d6" yfiles.type="nodegraphics"/>
+        <key for="edge" id="d9" yfiles.type="edgegraphics"/>
+        <key attr.name="cost" attr.type="int" for="edge" id="d7">
+        <default xml:space="preserve">1</default></key>
         <graph edgedefault="directed" id="G">{node("n0", "Bern", "UMLClassNode")}
           <node id="n1" yfiles.foldertype="{kind}">
             <data key="d6"><y:ProxyAutoBoundsNode><y:Realizers active="0">
@@ -48,19 +50,23 @@ GROUPED = {
         <graph edgedefault="directed">
           <node id="n0"><data key="d4"><y:Label Text="Bern"/></data><port name="p0"/></node>
           <node id="n1"><data key="d4"><y:Label Text="East"/></data><graph edgedefault="directed">
-            <node id="n1::n0"><data key="d4"><y:Label> <y:Label.Text>St Gallen</y:Label.Text></y:Label></data></node>
+            <node id="n1::n0"><data key="d4">
+            <y:Label> <y:Label.Text>St Gallen</y:Label.Text></y:Label></data></node>
             <node id="n1::n1"><data key="d4"><y:Label Text="Zürich"/></data></node>
           </graph></node>
           <edge source="n0" target="n1::n0" sourceport="p0"><data key="c">1000</data></edge>
-          <edge source="n0" target="n1::n1"/><edge source="n1::n0" target="n1::n1"><data key="c">2</data></edge>
+          <edge source="n0" target="n1::n1"/><edge source="n1::n0" target="n1::n1"><data key="c">2</data>
+          </edge>
         </graph>""",
         'xmlns:y="http://www.yworks.com/xml/yfiles-common/3.0"',
     ),
     "yed.gml": """Creator "yFiles" graph [ hierarchic 1 directed 1
         node [ id 0 label "Bern" graphics [ x -1.5 type "rectangle" ] ] node [ id 1 label "East" isGroup\t1 ]
         node [ id 2 label "St Gallen" gid 1 ] node [ id 3 label "Zürich" gid 1 ]
-        edge [ source 0 target 2 cost 1000 ] edge [ source 3 target 0 ] edge [ source 2 target 3 cost 2 ] ]""",
-    "clusters.dot": """graph { b [label=<<b>Bern</b>>]; subgraph cluster_east { "St Gallen" -- Zürich [cost=2] }
+        edge [ source 0 target 2 cost 1000 ] edge [ source 3 target 0 ]
+        edge [ source 2 target 3 cost 2 ] ]""",
+    "clusters.dot": """graph { b [label=<<b>Bern</b>>]
+        subgraph cluster_east { "St Gallen" -- Zürich [cost=2] }
         b -- "St Gallen" [cost=1e3]; b -- Zürich }""",
 }
 PLAIN = {
@@ -68,7 +74,8 @@ PLAIN = {
         """<key id="v_name" for="node" attr.name="name" attr.type="string"/>
         <key id="e_cost" for="edge" attr.name="cost" attr.type="double"/>
         <graph id="G" edgedefault="undirected">
-          <node id="n0"><data key="v_name">Bern</data></node><node id="n1"><data key="v_name">St Gallen</data></node>
+          <node id="n0"><data key="v_name">Bern</data></node>
+          <node id="n1"><data key="v_name">St Gallen</data></node>
           <node id="n2"><data key="v_name">Zürich</data></node>
           <edge source="n0" target="n1"><data key="e_cost">1000</data></edge><edge source="n0" target="n2"/>
           <edge source="n1" target="n2"><data key="e_cost">2</data></edge>
@@ -76,7 +83,8 @@ PLAIN = {
     ),
     "igraph.gml": """Creator "igraph" Version 1 graph\n[ directed 0
         node\n[ id 0 name "Bern" ] node [ id 1 name "St Gallen" ] node [ id 2 name "Zürich" size Inf ]
-        edge [ source 1 target 0 cost 1e+03 ] edge [ source 2 target 0 ] edge [ source 2 target 1 cost 2 ] ]""",
+        edge [ source 1 target 0 cost 1e+03 ] edge [ source 2 target 0 ]
+        edge [ source 2 target 1 cost 2 ] ]""",
     "igraph.dot": """/* igraph's */ graph { 0 [ name=Bern ]; 1 [ name="St Gallen" ]; 2 [ name="Zürich" ];
         1 -- 0 [ cost=1000 ]; 2 -- 0 [ cost=NaN ]; 2 -- 1 [ cost=2 ]; }""",
     "gephi.graphml": graphml(
@@ -84,7 +92,8 @@ PLAIN = {
         <key attr.name="weight" attr.type="double" for="edge" id="weight"/>
         <key attr.name="Cost" attr.type="integer" for="edge" id="cost"/>
         <graph edgedefault="directed">
-          <node id="0"><data key="label">Bern</data></node><node id="1"><data key="label">St Gallen</data></node>
+          <node id="0"><data key="label">Bern</data></node><node id="1"><data key="label">St Gallen</data>
+          </node>
           <node id="2"><data key="label">Zürich</data></node>
           <edge source="0" target="1" directed="false"><data key="cost">1000</data></edge>
           <edge source="0" target="2"><data key="weight">1.0</data></edge>
@@ -101,7 +110,8 @@ PLAIN = {
         <key attr.name="cost" attr.type="double" for="edge" id="cost"/>
         <key attr.name="name" attr.type="string" for="graph" id="name"/>
         <graph edgedefault="directed" id="Swiss"><data key="name">Swiss</data>
-          <node id="72"><data key="name">Bern</data></node><node id="74"><data key="name">St Gallen</data></node>
+          <node id="72"><data key="name">Bern</data></node><node id="74"><data key="name">St Gallen</data>
+          </node>
           <node id="76"><data key="name">Zürich</data></node>
           <edge source="72" target="74"><data key="cost">1000.0</data></edge>
           <edge source="72" target="76"><data key="name">Bern (interacts with) Zürich</data></edge>
@@ -207,6 +217,7 @@ def test_what_is_left_out_is_named(load, caplog, statements, warning):
         ("a.graphml", graphml('<graph><node id="a"/><node id="a"/></graph>'), "two nodes have the id a"),
         ("a.graphml", graphml('<graph><node id="a"/><Edge/></graph>'), "<Edge> is neither"),
         ("a.graphml", graphml('<graph><node id="a"/></graph><graph/>'), "2 graphs"),
+        ("a.graphml", graphml('<graph><node id="a"/></graph><edge/>'), "outside the graph"),
         ("a.xml", "<gexf/>", "it starts with <gexf>"),
         ("a.gml", "graph [ node [ id 0 ] ] node [ id 1 ]", "outside the graph's brackets"),
         ("a.gml", "graph [ node [ id 0 ] egde [ source 0 target 0 ] ]", "`egde` is neither"),
@@ -215,7 +226,7 @@ def test_what_is_left_out_is_named(load, caplog, statements, warning):
         ("a.xml", SNDLIB.replace(" 7.0", "-7"), "demand D1"),
         ("a.txt", "?SNDlib native format; type: network", "Give its XML file"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_what_cannot_be_read_whole_is_refused(load, name, text, message):
     with pytest.raises(ConfigError) as caught:
