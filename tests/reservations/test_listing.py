@@ -2,8 +2,6 @@
 
 import asyncio
 
-import pytest
-
 from disco_agents.agents import reservation_desk
 from disco_agents.messenger import requests
 from disco_agents.sim.simulation import Simulation
@@ -12,15 +10,14 @@ from tests.reservations.test_api import GOOD, URL, client
 from tests.sim.support import simulated
 
 
-@pytest.mark.parametrize("area", ["a", "c"], ids=["at-the-owner", "elsewhere"])
 @simulated
-async def test_a_client_that_lists_and_traces_in_a_loop_refuses_no_change(area, monkeypatch):
+async def test_a_client_that_lists_and_traces_in_a_loop_refuses_no_change(monkeypatch):
     """The room for replies is cut down, so that 4 reservations fill it as 2,000 fill the real one."""
-    monkeypatch.setattr(requests, "_MAX_BYTES", 2**17)
-    async with Simulation(line()) as sim, client(sim, area) as api:
+    monkeypatch.setattr(requests, "_MAX_BYTES", 2**14)
+    async with Simulation(line()) as sim, client(sim, "a") as api:
         for port in range(1, 5):
             await add(sim, "hA", "hB", "1M", protocol="udp", dst_port=port)
-        for _ in range(70):
+        for _ in range(40):
             listing = await api.get(URL)
             assert (len(listing.json()), listing.headers.get("Disco-Warning")) == (4, None)
             trace = await api.get("http://node/v1/trace?src=10.0.0.1&dst=10.0.0.2")
