@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from disco_agents.network.model import Network
 from disco_agents.network.ports import PortKind
 from disco_agents.openflow.failover import MOST_CROSSINGS, Choice, Leg, Way
-from disco_agents.openflow.lanes_rules import SMALLEST_BURST, Stop, lane_rules
+from disco_agents.openflow.lanes_rules import Stop, lane_rules, policer
 from disco_agents.openflow.pipeline import BLUE, PRIMARY, RED
 from disco_agents.openflow.reconciler import Reconciler
-from disco_agents.openflow.rules import METER_IDS, Meter, Rule
+from disco_agents.openflow.rules import Meter, Rule
 from disco_agents.openflow.sections import FLOODING, Sections
 from disco_agents.openflow.ways import Ways
 from disco_agents.schemas.lanes import Lane
@@ -18,7 +18,6 @@ _FIRST_PORT_METER, _PORT_METERS = 0x3000, 0x1000
 _UNICAST_SHARE, _FLOOD_SHARE = 0.96, 0.02
 _STEPS = 200
 """A limit moves in steps of the capacity, as each move rewrites the port's ordinary rules."""
-_BURST_TIME = 0.02
 
 
 class LaneCompiler:
@@ -179,14 +178,10 @@ class LaneCompiler:
                     number = (number + 1) % _PORT_METERS
                 used.add(number)
                 capacities.append(port.capacity)
-                limits[end[1]] = _meter(_FIRST_PORT_METER + number, share * port.capacity)
+                limits[end[1]] = policer(_FIRST_PORT_METER + number, share * port.capacity)
         if capacities:
-            limits[FLOODING] = _meter(0, _FLOOD_SHARE * min(capacities))
+            limits[FLOODING] = policer(0, _FLOOD_SHARE * min(capacities))
         return limits
-
-
-def _meter(number: int, rate: float) -> Meter:
-    return Meter(METER_IDS[number], max(round(rate), 1), max(round(rate * _BURST_TIME), SMALLEST_BURST))
 
 
 def _destinations(lane: Lane) -> dict[str, None]:

@@ -43,8 +43,9 @@ _LOWEST_MARK = 64
 _LABELLED_PRIORITY, _SELECTOR_PRIORITY = 35, 10
 _PROTOCOL_NUMBERS = {"tcp": (6, 6), "udp": (17, 17), "icmp": (1, frames.ICMPV6)}
 _IPV4 = 0x0800
-_BURST_TIME = 0.1
-_SMALLEST_BURST = SMALLEST_BURST = 48_000
+_BURST_TIME = 0.25
+"""Longer than TCP's shortest time-out, 200 ms, so that the allowance of such a pause is not lost."""
+_SMALLEST_BURST = 48_000
 
 
 class Stop(NamedTuple):
