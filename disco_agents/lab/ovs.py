@@ -63,6 +63,7 @@ class OpenVSwitch:
         return [
             *("--", "add-br", name, "--", "set", "bridge", name, f"datapath_type={self._datapath}"),
             *("fail_mode=secure", "protocols=OpenFlow13", f"other_config:datapath-id={dpid:016x}"),
+            "other_config:disable-in-band=true",
             *(self.controller_commands(name, controller) if controller else ()),
         ]
 
@@ -71,7 +72,7 @@ class OpenVSwitch:
         commands = ["--", "set", "bridge", bridge, f"controller={','.join(rows)}"]
         for row, target in rows.items():
             commands += ["--", f"--id={row}", "create", "controller", f"target={json.dumps(target)}"]
-            commands += ["connection_mode=out-of-band", "max_backoff=1000"]  # The least that it accepts.
+            commands += ["max_backoff=1000"]  # The least that it accepts.
         return commands
 
     def port_commands(self, bridge: str, number: int, interface: str) -> list[str]:
