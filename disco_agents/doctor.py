@@ -2,12 +2,16 @@
 
 import asyncio
 import logging
+from collections.abc import Iterator
+from contextlib import suppress
 
 from disco_agents.messenger.driver import Driver
 from disco_agents.messenger.messenger import Messenger
-from disco_agents.openflow.datapath import Datapath, SwitchError
+from disco_agents.openflow import punts, requirements
+from disco_agents.openflow.datapath import Datapath, SwitchError, SwitchFeatures, TableFeatures
 from disco_agents.openflow.hosted import HostedSwitches
 from disco_agents.openflow.pipeline import Table
+from disco_agents.openflow.rules import METER_IDS
 from disco_agents.openflow.switches import Switches
 from disco_agents.schemas.api import AgentView, NeighbourView, StatusView
 from disco_agents.schemas.config import Config
@@ -27,11 +31,7 @@ async def examine(
     switches: Switches | HostedSwitches | None,
     status: StatusView,
 ) -> list[Finding]:
-    datapaths = sorted(switches.datapaths.items()) if switches else []
-    bus, features = await asyncio.gather(
-        _check_driver(messenger.driver),
-        asyncio.gather(*(_check_switch(each, config) for _, each in datapaths)),
-    )
+    bus, features = await asyncio.gather(_check_driver(messenger.driver), _check_switches(switches))
     findings = [
         *bus,
         *(_from_problem("bus", text) for text in messenger.problems() if text != messenger.driver.problem),
@@ -45,7 +45,12 @@ async def examine(
     if status.standby and status.leader:
         findings.append(Finding(check="instances", ok=True, detail=f"standing by for {status.leader}"))
     if config.openflow and not status.switches:
-        remedy = f"Point the switches at {config.openflow.listen}, with OpenFlow 1.3."
+        target = f"{'ssl' if config.openflow.tls else 'tcp'}:ADDRESS:{config.openflow.listen.port}"
+        remedy = (
+            f"Point the switches at {config.openflow.listen}, with OpenFlow 1.3. On Open vSwitch: "
+            "`ovs-vsctl set bridge br0 protocols=OpenFlow13 fail_mode=secure "
+            f"other-config:disable-in-band=true -- set-controller br0 {target}`."
+        )
         findings.append(Finding(check="switches", ok=False, detail="no switch is connected", remedy=remedy))
     needs_monitoring = config.thresholds or any(entry.weak for entry in config.ports)
     if needs_monitoring and not status.standby and all(agent.name != "monitoring" for agent in agents):
@@ -70,24 +75,72 @@ async def _check_driver(driver: Driver) -> list[Finding]:
     return [Finding(check="bus", ok=False, detail=detail, remedy=remedy)]
 
 
-async def _check_switch(datapath: Datapath, config: Config) -> Finding:
-    check = f"switch {datapath.id}"
-    try:
+async def _check_switches(switches: Switches | HostedSwitches | None) -> list[Finding]:
+    datapaths = dict(sorted(switches.datapaths.items())) if switches else {}
+    answers = dict(
+        zip(datapaths, await asyncio.gather(*map(_read_features, datapaths.values())), strict=True)
+    )
+    tables: dict[int, dict[int, TableFeatures]] = {}
+    # One at a time, as the answers are long. They are remembered, so the next run gets further.
+    with suppress(TimeoutError):
         async with asyncio.timeout(_SWITCH_TIMEOUT):
-            features = await datapath.read_features()
-    except (SwitchError, TimeoutError):
+            for dpid, features in answers.items() if isinstance(switches, Switches) else ():
+                with suppress(SwitchError):
+                    tables[dpid] = await datapaths[dpid].read_table_features(_TABLES) if features else {}
+    return [_check_switch(dpid, each, tables.get(dpid), switches) for dpid, each in answers.items()]
+
+
+def _check_switch(
+    dpid: int,
+    features: SwitchFeatures | None,
+    tables: dict[int, TableFeatures] | None,
+    switches: Switches | HostedSwitches | None,
+) -> Finding:
+    check = f"switch {dpid}"
+    if features is None:
         remedy = "Check the switch's load and its control channel."
         return Finding(check=check, ok=False, detail="connected, but does not answer", remedy=remedy)
     detail = f"{features.description}, {features.tables} tables"
-    if features.tables < _TABLES and config.forwarding == "disco":
+    if not isinstance(switches, Switches):
+        return Finding(check=check, ok=True, detail=detail)
+    if features.tables < _TABLES:
         remedy = f"Forwarding needs {_TABLES} tables. Enable more, or use another switch."
         return Finding(check=check, ok=False, detail=detail, remedy=remedy)
-    if config.forwarding == "disco":
-        if not features.failover:
-            detail += "; no fast-failover groups, so only the controller repairs a failure here"
-        if not features.meters:
-            detail += "; no meters, so neither reservations nor the packet-in rate are enforced here"
-    return Finding(check=check, ok=True, detail=detail)
+    if lacks := requirements.missing(tables or {}, requirements.FORWARDING):
+        remedy = "Forwarding needs these. Give the switch another table profile, or use another switch."
+        return Finding(check=check, ok=False, detail=f"{detail}; lacks {'; '.join(lacks)}", remedy=remedy)
+    sharing = punts.shared_meters(switches.reconciler.installed(dpid))
+    return Finding(check=check, ok=True, detail="; ".join([detail, *_limitations(features, tables, sharing)]))
+
+
+async def _read_features(datapath: Datapath) -> SwitchFeatures | None:
+    with suppress(SwitchError, TimeoutError):
+        async with asyncio.timeout(_SWITCH_TIMEOUT):
+            return await datapath.read_features()
+    return None
+
+
+def _limitations(
+    features: SwitchFeatures, tables: dict[int, TableFeatures] | None, sharing: bool
+) -> Iterator[str]:
+    """None of these stops forwarding. One that costs a rule or a reservation is a problem of its own."""
+    if not features.failover:
+        lacking = f" with {', '.join(features.groups_lack)}" if features.groups_lack else ""
+        yield f"no fast-failover groups{lacking}, so only the controller repairs a failure here"
+    if not features.meters:
+        lacking = f" with {', '.join(features.meters_lack)}" if features.meters_lack else ""
+        yield f"no meters{lacking}, so neither reservations nor the packet-in rate are enforced here"
+    elif features.max_meter < len(METER_IDS):
+        yield f"{features.max_meter} meters" + (", so some ports share a packet-in meter" if sharing else "")
+    if tables is None:
+        yield "its tables' features are not read yet"
+    for purpose, needs, used in (
+        ("fast failover", requirements.GROUPS, features.failover),
+        ("metering", requirements.METERS, features.meters),
+        ("reservations", requirements.RESERVATIONS, True),
+    ):
+        if used and (lacks := requirements.missing(tables or {}, needs)):
+            yield f"for {purpose} it lacks {' and '.join(lacks)}"
 
 
 def _check_neighbour(neighbour: NeighbourView) -> Finding:

@@ -116,6 +116,9 @@ class Datapath(Protocol):
 
     async def read_features(self) -> SwitchFeatures: ...
 
+    async def read_table_features(self, count: int) -> dict[int, TableFeatures]:
+        """Of the first `count` tables. Empty if the switch does not say."""
+
     async def round_trip(self) -> float:
         """Seconds that an echo takes on the control channel."""
 

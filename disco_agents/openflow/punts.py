@@ -5,7 +5,7 @@ a flood takes nothing from another port, nor from the probes that would find the
 metered rule lies one without a meter, which serves a switch that has none or refuses one.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from disco_agents.network.ports import Port, PortKind
@@ -76,6 +76,16 @@ def _port_rules(number: int, kind: PortKind, slot: int, rate: int, routes_hosts:
     if kind not in (*_CABLES, PortKind.BLOCKED):
         rules.append(replace(observing, priority=2, match=match(in_port=number), meter=hosts))
     return rules
+
+
+def shared_meters(rules: Iterable[Rule]) -> bool:
+    """Whether two ports have one meter in these rules."""
+    uses = {
+        (rule.meter.id, dict(rule.match).get("in_port"))
+        for rule in rules
+        if rule.meter and rule.meter.packets
+    }
+    return len(dict(uses)) < len(uses)
 
 
 def explain_drops(dpid: int, rules: Sequence[Rule]) -> str:

@@ -11,6 +11,7 @@ from ipaddress import ip_address
 
 import pytest
 
+from disco_agents.openflow import requirements
 from disco_agents.openflow.connection import Connection
 from disco_agents.openflow.datapath import SwitchError
 from disco_agents.openflow.inbox import Inbox
@@ -176,6 +177,10 @@ async def test_frames_ports_counters_and_features(ovs, switch, events):
     features = await switch.read_features()
     assert features.tables == 254 and "Open vSwitch" in features.description
     assert features.failover and features.meters
+    tables = await switch.read_table_features(15)
+    assert [len(table.offers) for table in tables.values()] == [6] * 15
+    needs = requirements.FORWARDING, requirements.GROUPS, requirements.METERS, requirements.RESERVATIONS
+    assert requirements.missing(tables, *needs) == []
     assert 0 < await switch.round_trip() < 5
 
     assert {number: port.name for number, port in switch.ports.items()} == {1: "p1", 2: "p2"}
