@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from fastapi import FastAPI, HTTPException
+from fastapi import FastAPI, HTTPException, Response
 
 from disco_agents.api.paging import Page
 from disco_agents.network.thresholds import KIND, listed
@@ -26,9 +26,9 @@ def add_threshold_routes(app: FastAPI, node: "Node") -> None:
         await node.network.store.mirrored()
         return list(in_force().values())
 
-    @app.get("/v1/thresholds")
-    async def thresholds(page: Page) -> list[ThresholdView]:
-        return page.of(list(in_force().values()))
+    @app.get("/v1/thresholds", response_model=list[ThresholdView])
+    async def thresholds(page: Page) -> Response:
+        return await page.answer(list(in_force().values()))
 
     @app.put("/v1/thresholds/{name}")
     async def set_threshold(name: Name, limit: Limit) -> list[ThresholdView]:
