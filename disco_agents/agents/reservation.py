@@ -48,6 +48,9 @@ class Reservation(Agent):
         self._judging_from = self._now() + _STARTING_TIME * bool(self.holds.holds)
         self._reviewing = False
 
+    async def stop(self) -> None:
+        self.owner.close()
+
     @on_request(ORDER)
     async def order(self, order: Order) -> Outcome:
         return await self.desk.carry_out(order)
@@ -77,7 +80,7 @@ class Reservation(Agent):
             await self._confirmed(booking.leg, booked.standing) if booking.position else booked.standing
         )
         await asyncio.gather(*map(self._nudge, robbed))
-        return Booked(standing=standing, way=booked.way)
+        return booked.model_copy(update={"standing": standing})
 
     @on_request(OPEN)
     async def open(self, opening: Opening) -> Booked:
@@ -90,8 +93,9 @@ class Reservation(Agent):
         return Done()
 
     @on_request(REFRESH)
-    def refresh(self, refresh: Refresh) -> Standings:
-        self.holds.refresh(refresh)
+    async def refresh(self, refresh: Refresh) -> Standings:
+        if robbed := self.holds.refresh(refresh):
+            await asyncio.gather(self.network.lanes.confirmed(()), *map(self._nudge, robbed))
         judging = self.network.lanes.ready() and self._now() >= self._judging_from
         return Standings(legs=self.holds.standings(refresh.owner) if judging else None)
 

@@ -11,6 +11,7 @@ from disco_agents.messenger.agent import Agent
 from disco_agents.messenger.driver import BusError
 from disco_agents.messenger.requests import BusyError
 from disco_agents.messenger.scheduling import low_priority
+from disco_agents.network import caveats
 from disco_agents.network.store import StoreError
 from disco_agents.schemas.paths import Host
 from disco_agents.schemas.reservations import ReservationChange, ReservationRequest, ReservationView, Terms
@@ -97,14 +98,15 @@ class Desk:
 
     async def carry_out(self, order: Order) -> Outcome:
         try:
-            service = await self._add(order.id, order.add) if order.add else await self._alter(order)
+            with caveats.gathering() as gathered:
+                service = await self._add(order.id, order.add) if order.add else await self._alter(order)
         except ReservationError as error:
             return Outcome(status=error.status, error=str(error))
         except RefusedError as error:
             return Outcome(status=409, error=f"Refused: {error}. Nothing has changed.")
         except StoreError as error:
-            return Outcome(status=507, error=str(error))
-        return Outcome(reservation=self._owner.view(service))
+            return Outcome(status=507, error=f"Refused: {error} Nothing has changed.")
+        return Outcome(reservation=self._owner.view(service), caveats=tuple(gathered))
 
     async def _add(self, name: str, request: ReservationRequest) -> Service:
         terms = Terms.model_validate(request.model_dump())
@@ -122,6 +124,7 @@ class Desk:
             # An end that was given as a duration differs each time.
             if not _same_but_for_the_end(service.stored.terms, terms):
                 raise ReservationError(409, f"This key made {name}, with other terms. Use a new key.")
+            await self._network.store.mirrored()
             return service
         self._check(terms, terms.avoid_areas + terms.avoid_links)
         if len(self._owner.services) + len(self._adding) >= MOST_SERVICES:
@@ -189,6 +192,8 @@ class Desk:
             ) from None
         if outcome.reservation is None:
             raise ReservationError(outcome.status, outcome.error)
+        for text in outcome.caveats:
+            caveats.add(text)
         return outcome.reservation
 
     async def _locate(self, address: str) -> Host:

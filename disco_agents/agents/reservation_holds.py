@@ -3,13 +3,17 @@
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from zlib import crc32
+
+from pydantic import Field
 
 from disco_agents.agents.reservation_links import Links
 from disco_agents.network.lanes import OutOfLabelsError
 from disco_agents.network.model import Network
 from disco_agents.network.store import StoreError
+from disco_agents.network.store_versions import LEG_KIND
 from disco_agents.routing.admission import Share
 from disco_agents.routing.interior import End
 from disco_agents.schemas.lanes import Lane, Selector
@@ -19,7 +23,7 @@ from disco_agents.schemas.signalling import Booked, Booking, Opening, Refresh, S
 
 log = logging.getLogger(__name__)
 
-KIND = "reservation leg"
+KIND = LEG_KIND
 GRACE = 12.0
 """Longer than a set-up and a refresh take together, so an owner that leaves out an older leg means it."""
 _UNCLAIMED_LIFE = 30.0
@@ -37,6 +41,8 @@ class Hold(Record):
     opened: int = 0
     """Its place in the order of openings; 0 while it is only booked."""
     way: str = ""
+    displaces: dict[str, str] = Field(default_factory=dict)
+    """The legs that give way to it once its owner claims it, each with the reason."""
 
     @property
     def selector(self) -> Selector:
@@ -62,16 +68,24 @@ class Holds:
         self._booked_at: dict[str, float] = {}
         self._claimed_at: dict[str, float] = {}
         self._preempted: dict[str, tuple[Booking, str]] = {}
+        self._yielding: dict[str, tuple[str, str]] = {}
+        """Legs that still carry frames, but have left the ledger: to which attempt, and why."""
         self._unsaved: dict[str, None] = {}
         self._unlaid: dict[str, None] = {}
         for leg, hold in network.store.read(KIND, Hold).items():
             self._set(leg, hold)
             self._claimed_at[leg] = self._now()
+        for hold in self.holds.values():
+            self._displace(hold.displaces, hold.booking.attempt)
         self._openings = max((hold.opened for hold in self.holds.values()), default=0)
-        self._commit()
+        self._drop([])
 
     def owners(self) -> list[str]:
         return list(dict.fromkeys(hold.booking.owner for hold in self.holds.values()))
+
+    def booked(self) -> list[Hold]:
+        """Without those that are about to give way."""
+        return [hold for leg, hold in self.holds.items() if leg not in self._yielding]
 
     def shortage(self) -> str | None:
         """What keeps this area from taking one more leg, whatever its bandwidth."""
@@ -97,14 +111,20 @@ class Holds:
             return Booked(standing=Standing(fault=f"area {area} has no room left on that way")), []
         if booking.label in self._network.lanes.by_label:
             return Booked(standing=Standing(fault=f"area {area} has given the label away")), []
-        own, owners = (flow.service, flow.reverse), []
+        own, displaced = (flow.service, flow.reverse), dict[str, str]()
         for end in hops:
             needed = links.ledger.booked(end, besides=own) + flow.bandwidth - links.limit(end)
             reason = f"{flow.service}, of priority {flow.priority}, took its place on {links.name(end)}"
-            owners += self._preempt(end, links.ledger.victims(end, needed, flow.priority, own), reason)
-        hold = Hold(booking=booking, hops=hops, shunned=links.shunned(hops), label=booking.label or 0)
+            victims = dict.fromkeys(
+                self._legs(end, links.ledger.victims(end, needed, flow.priority, own)), reason
+            )
+            self._displace(victims, booking.attempt)
+            displaced |= victims
+        label = booking.label or 0
+        hold = Hold(booking=booking, hops=hops, shunned=links.shunned(hops), label=label, displaces=displaced)
         standing = self._put(self._opened(hold, "") if booking.position else hold)
-        return Booked(standing=standing, way=crc32(repr(hops).encode())), list(dict.fromkeys(owners))
+        booked = Booked(standing=standing, way=crc32(repr(hops).encode()), displaces=bool(displaced))
+        return booked, [] if booking.provisional or standing.fault else self._settle({booking.attempt})
 
     def open(self, opening: Opening) -> Standing:
         hold = self.holds.get(opening.leg)
@@ -115,14 +135,17 @@ class Holds:
     def release(self, attempt: str) -> None:
         self._drop(list(self._attempts.get(attempt, ())))
 
-    def refresh(self, refresh: Refresh) -> None:
+    def refresh(self, refresh: Refresh) -> list[str]:
+        """Returns the owners of what has now been pre-empted."""
         wanted, now, unwanted = set(refresh.attempts), self._now(), []
         for leg, hold in self.holds.items():
             if hold.booking.attempt in wanted:
                 self._claimed_at[leg] = now
             elif hold.booking.owner == refresh.owner and now - self._booked_at[leg] > GRACE:
                 unwanted.append(leg)
+        robbed = self._settle(wanted)
         self._drop(unwanted)
+        return robbed
 
     def standing(self, leg: str) -> Standing:
         hold = self.holds.get(leg)
@@ -163,17 +186,41 @@ class Holds:
         for end in links.ledger.ends():
             if (limit := links.limit(end)) and (excess := links.ledger.booked(end) - limit) > 0:
                 victims = links.ledger.victims(end, excess, PRIORITIES)
-                self._preempt(end, victims, f"{links.name(end)} has lost capacity")
+                for leg in self._legs(end, victims):
+                    self._preempt(leg, f"{links.name(end)} has lost capacity")
         self._drop([])
 
-    def _preempt(self, end: End, flows: Iterable[tuple[str, bool]], reason: str) -> list[str]:
-        owners = []
-        for leg in [leg for flow in flows for leg in self._links.ledger.legs(end, flow)]:
-            booking = self.holds[leg].booking
-            self._preempted[leg] = booking, reason
-            owners.append(booking.owner)
-            self._set(leg, None)
-        return owners
+    def _legs(self, end: End, flows: Iterable[tuple[str, bool]]) -> list[str]:
+        return [leg for flow in flows for leg in self._links.ledger.legs(end, flow)]
+
+    def _displace(self, reasons: dict[str, str], attempt: str) -> None:
+        for leg in (leg for leg in reasons if leg in self.holds):
+            self._yielding[leg] = attempt, reasons[leg]
+            self._enter(self.holds[leg], booked=False)
+
+    def _settle(self, attempts: set[str]) -> list[str]:
+        """These have been stored, so what yields to them goes. Returns its owners."""
+        going = {leg: reason for leg, (attempt, reason) in self._yielding.items() if attempt in attempts}
+        owners = dict.fromkeys(self.holds[leg].booking.owner for leg in going)
+        for leg, reason in going.items():
+            self._preempt(leg, reason)
+        if going:
+            self._drop([])
+        return list(owners)
+
+    def _reinstate(self) -> None:
+        """What yielded to an attempt that has failed, unless a third has taken the room meanwhile."""
+        ledger = self._links.ledger
+        for leg, (attempt, reason) in list(self._yielding.items()):
+            if attempt not in self._attempts:
+                del self._yielding[leg]
+                self._enter(hold := self.holds[leg], booked=True)
+                if any(0 < self._links.limit(end) < ledger.booked(end) for end in hold.hops):
+                    self._preempt(leg, reason)
+
+    def _preempt(self, leg: str, reason: str) -> None:
+        self._preempted[leg] = self.holds[leg].booking, reason
+        self._set(leg, None)
 
     def _opened(self, hold: Hold, way: str) -> Hold:
         self._openings += 1
@@ -181,21 +228,26 @@ class Holds:
 
     def _put(self, hold: Hold) -> Standing:
         leg = hold.booking.leg
+        if leg in self._yielding:
+            return Standing(fault=self._yielding[leg][1])
         self._set(leg, None)
         self._set(leg, hold)
         try:
-            self._commit()
+            # The owner books again what a power cut takes, so only its own record waits for the disk.
+            self._commit(partial(self._network.store.write, soft=True))
         except (StoreError, OutOfLabelsError) as error:
             self._drop([leg])
-            return Standing(fault=f"area {self._network.area} cannot keep it: {error}")
+            fault = f"area {self._network.area} cannot keep it: {error}"
+            return Standing(fault=fault, unstored=isinstance(error, StoreError))
         return self.standing(leg)
 
     def _drop(self, legs: list[str]) -> None:
         for leg in legs:
             self._set(leg, None)
+        self._reinstate()
         try:
-            self._commit()
-        except (StoreError, OutOfLabelsError) as error:
+            self._commit(self._network.store.note)
+        except OutOfLabelsError as error:
             log.debug("%s", error)  # The next change tries again; after a restart, the owner disowns it.
 
     def _set(self, leg: str, hold: Hold | None) -> None:
@@ -211,16 +263,14 @@ class Holds:
         else:
             del self.holds[leg], self._booked_at[leg], self._attempts[booking.attempt][leg]
             self._claimed_at.pop(leg, None)
+            self._yielding.pop(leg, None)
             if not self._attempts[booking.attempt]:
                 del self._attempts[booking.attempt]
             self.hosts.subtract(ends)
             for mac in ends:
                 if not self.hosts[mac]:
                     del self.hosts[mac]
-        for end in changed.hops:
-            share = Share(flow.bandwidth, flow.priority) if hold else None
-            self._links.ledger.enter(end, (flow.service, flow.reverse), leg, share)
-            self._network.lanes.set_aside(end, self._links.ledger.booked(end))
+        self._enter(changed, booked=hold is not None)
         if changed.opened:
             self._unsaved[leg] = None
         self._unlaid[lane] = None
@@ -229,7 +279,14 @@ class Holds:
         else:
             del self._lanes[lane][leg]
 
-    def _commit(self) -> None:
+    def _enter(self, hold: Hold, booked: bool) -> None:
+        flow = hold.booking.flow
+        for end in hold.hops:
+            share = Share(flow.bandwidth, flow.priority) if booked else None
+            self._links.ledger.enter(end, (flow.service, flow.reverse), hold.booking.leg, share)
+            self._network.lanes.set_aside(end, self._links.ledger.booked(end))
+
+    def _commit(self, write: Callable[[dict[tuple[str, str], str | None]], None]) -> None:
         # Empty lanes go first: one that finds no label must not keep the others from freeing theirs.
         for name in sorted(self._unlaid, key=lambda name: bool(self._lanes[name])):
             self._lay(name)
@@ -237,8 +294,7 @@ class Holds:
         texts = {
             leg: hold.model_dump_json() if (hold := self.holds.get(leg)) else None for leg in self._unsaved
         }
-        # The owner books again what a power cut takes, so only its own record waits for the disk.
-        self._network.store.write({(KIND, leg): text for leg, text in texts.items()}, soft=True)
+        write({(KIND, leg): text for leg, text in texts.items()})
         self._unsaved = {}
 
     def _lay(self, name: str) -> None:

@@ -1,15 +1,16 @@
 """The services that this area owns: it stores them, refreshes their legs, and repairs them."""
 
 import asyncio
-import time
 from collections.abc import Iterable
-from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
+
+from pydantic import ValidationError
 
 from disco_agents.agents.reservation_service import Service, Stored
 from disco_agents.agents.reservation_setup import RefusedError, Signaller, flows_of
 from disco_agents.messenger.agent import Agent
 from disco_agents.messenger.driver import BusError
+from disco_agents.network import wall_clock
 from disco_agents.network.store import StoreError
 from disco_agents.schemas.reservations import ReservationView, State, Terms
 from disco_agents.schemas.signalling import Refresh, Standing, Standings
@@ -19,6 +20,9 @@ KIND = "reservation"
 
 _REPAIRS_AT_ONCE = 16
 _LONGEST_PAUSE = 4.0
+_CORRECTION_TIME = 3600.0
+"""For this long after a service's end, a clock that turns out to have been ahead brings it back."""
+_MOST_ENDED = 4096
 
 
 class Owner:
@@ -26,24 +30,24 @@ class Owner:
         self._agent, self._store = agent, agent.network.store
         self._signaller = Signaller(agent)
         self._now = asyncio.get_running_loop().time
-        self._epoch = time.time() - self._now()
-        self.services = {name: Service(name, kept) for name, kept in self._store.read(KIND, Stored).items()}
+        self.services: dict[str, Service] = {}
+        self._ended: dict[str, tuple[float, Stored]] = {}
         self._ailing: dict[str, tuple[float, str]] = {}
         """When each should next be placed anew, and why."""
         self._refreshing: set[str] = set()
         self._repairing = False
-        for service in self.services.values():
-            if service.stored.state == "preempted":
-                self._ailing[service.id] = 0, service.stored.history[-1].reason
+        for name, stored in self._store.read(KIND, Stored).items():
+            self._take(name, stored)
+        self.close = self._store.listen_to_merges(self._merged)
 
     def clock(self) -> datetime:
-        return datetime.fromtimestamp(self._epoch + self._now(), UTC)
+        return wall_clock.now()
 
     def view(self, service: Service) -> ReservationView:
         forgetful = f"Area {self._agent.area} has no `state_dir`, so a restart forgets it."
         return service.view([] if self._store.path else [forgetful])
 
-    async def place(self, service: Service, terms: Terms, reason: str) -> None:
+    async def place(self, service: Service, terms: Terms, reason: str, repair: bool = False) -> None:
         """Make before break, with the service's lock held. Raises RefusedError or StoreError."""
         old = service.stored
         flows = list(flows_of(service.id, terms, old.source, old.destination))
@@ -53,15 +57,18 @@ class Owner:
         )
         new = new.noting(self.clock(), "active", f"{reason}; it goes by {', '.join(new.path('>'))}")
         try:
-            self._store.put(KIND, service.id, new)
-        except StoreError:
+            if self.services.get(service.id) is not (service if old.history else None):
+                raise RefusedError("a change to it has just come from another instance")
+            self._store.write({(KIND, service.id): new.model_dump_json()}, soft=repair)
+        except (RefusedError, StoreError):
             await self._signaller.release(attempt.name, attempt.legs.values())
             raise
         self.services[service.id] = service
         service.stored, service.standings = new, attempt.standings
         service.late, service.excuse, service.failures = False, None, 0
         self._ailing.pop(service.id, None)
-        await self._store.mirrored()
+        self._ended.pop(service.id, None)
+        await asyncio.gather(self._store.mirrored(), *map(self.refresh, attempt.displacing))
         if old.legs:
             await self._signaller.release(old.attempt, old.legs.values())
 
@@ -76,11 +83,9 @@ class Owner:
     async def delete(self, service: Service) -> None:
         """With the service's lock held. Raises StoreError."""
         self._store.put(KIND, service.id, None)
-        del self.services[service.id]
-        self._ailing.pop(service.id, None)
+        self._take(service.id, None)
         await self._store.mirrored()
-        await self._signaller.release(service.stored.attempt, service.stored.legs.values())
-        self.hasten()
+        await self._release(service.stored)
 
     def tick(self) -> None:
         areas = {area: None for service in self.services.values() for area in service.stored.legs.values()}
@@ -93,9 +98,17 @@ class Owner:
 
     def end_what_is_due(self) -> None:
         now = self.clock()
-        for service in self.services.values():
+        for service in list(self.services.values()):
             if (until := service.stored.terms.until) and until <= now and not service.lock.locked():
-                self._agent.spawn(self._end(service))
+                self._end(service)
+        for name, (ended, stored) in list(self._ended.items()):
+            if self._now() - ended > _CORRECTION_TIME or len(self._ended) > _MOST_ENDED:
+                del self._ended[name]
+            elif stored.terms.until and stored.terms.until > now:
+                reason = "it was ended early, by a clock that has since been set back"
+                self._take(name, _without_legs(stored).noting(now, "preempted", reason))
+                self._save([self.services[name]])
+                self._repair_soon()
 
     def hasten(self) -> None:
         """Something has changed that may help those that wait."""
@@ -148,10 +161,34 @@ class Owner:
         return True
 
     def _save(self, services: Iterable[Service]) -> None:
+        self._store.note({(KIND, each.id): each.stored.model_dump_json() for each in services})
+
+    def _take(self, name: str, stored: Stored | None) -> None:
+        """Work that is under way on a service of this name finds it replaced, and gives up."""
+        for known in (self.services, self._ailing, self._ended):
+            known.pop(name, None)
+        if stored:
+            self.services[name] = Service(name, stored)
+            if stored.state == "preempted":
+                self._ailing[name] = 0, stored.history[-1].reason
+
+    def _merged(self, kind: str, name: str, text: str | None) -> None:
+        """The next refresh finds out which of its legs are still there."""
+        if kind != KIND:
+            return
         try:
-            self._store.write({(KIND, each.id): each.stored.model_dump_json() for each in services})
-        except StoreError as error:
-            self._agent.log.warning("%s", error)
+            stored = None if text is None else Stored.model_validate_json(text)
+        except ValidationError:
+            self._agent.log.warning("Another instance has sent a damaged entry for reservation %s", name)
+            return
+        old = self.services.get(name)
+        self._take(name, stored)
+        if old and not (stored and stored.attempt == old.stored.attempt):
+            self._agent.spawn(self._release(old.stored))
+
+    async def _release(self, stored: Stored) -> None:
+        await self._signaller.release(stored.attempt, stored.legs.values())
+        self.hasten()
 
     def _repair_soon(self) -> None:
         if self._ailing and not self._repairing:
@@ -175,8 +212,10 @@ class Owner:
             stored, cause = service.stored, self._ailing[service.id][1]
             reason = f"moved, as {cause}" if stored.legs else "restored, as there is room again"
             try:
-                await self.place(service, stored.terms, reason)
+                await self.place(service, stored.terms, reason, repair=True)
             except (RefusedError, StoreError) as error:
+                if self.services.get(service.id) is not service:
+                    return
                 service.excuse, service.failures = str(error), service.failures + 1
                 if service.id in self._ailing:
                     self._ailing[service.id] = self._now() + min(service.failures, _LONGEST_PAUSE), cause
@@ -185,17 +224,18 @@ class Owner:
 
     async def _stop(self, service: Service, reason: str) -> None:
         old = service.stored
-        service.stored = old.model_copy(update={"attempt": "", "legs": {}}).noting(
-            self.clock(), "preempted", reason
-        )
+        service.stored = _without_legs(old).noting(self.clock(), "preempted", reason)
         service.standings = {}
         self._save([service])
         await self._signaller.release(old.attempt, old.legs.values())
 
-    async def _end(self, service: Service) -> None:
-        async with service.lock:
-            until = service.stored.terms.until
-            if self.services.get(service.id) is service and until and until <= self.clock():
-                self._agent.log.info("Reservation %s has reached its end time", service.id)
-                with suppress(StoreError):
-                    await self.delete(service)
+    def _end(self, service: Service) -> None:
+        self._agent.log.info("Reservation %s has reached its end time", service.id)
+        self._store.note({(KIND, service.id): None})
+        self._take(service.id, None)
+        self._ended[service.id] = self._now(), service.stored
+        self._agent.spawn(self._release(service.stored))
+
+
+def _without_legs(stored: Stored) -> Stored:
+    return stored.model_copy(update={"attempt": "", "legs": {}})

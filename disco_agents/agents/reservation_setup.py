@@ -11,6 +11,7 @@ from disco_agents.agents.reservation_search import Search, Step
 from disco_agents.messenger.agent import Agent
 from disco_agents.messenger.driver import BusError
 from disco_agents.network.ports import PortId
+from disco_agents.network.store import StoreError
 from disco_agents.schemas.lanes import Selector
 from disco_agents.schemas.reservations import Terms
 from disco_agents.schemas.signalling import Booked, Booking, Done, Flow, Opening, Release, Standing
@@ -42,6 +43,8 @@ class Attempt:
     legs: dict[str, str] = field(default_factory=dict)
     """The area of each, in the order of the path and then of the return path."""
     standings: dict[str, Standing] = field(default_factory=dict)
+    displacing: dict[str, None] = field(default_factory=dict)
+    """The areas in which it pre-empts others."""
 
 
 def flows_of(service: str, terms: Terms, source: str, destination: str) -> Iterator[Flow]:
@@ -78,7 +81,7 @@ class Signaller:
         await asyncio.gather(*asked, return_exceptions=True)
 
     async def set_up(self, flows: list[Flow], bound: float | None) -> Attempt:
-        """Returns once all switches carry the flows. Raises RefusedError."""
+        """Returns once all switches carry the flows. Raises RefusedError or StoreError."""
         try:
             async with asyncio.timeout(_TIME_LIMIT):
                 return await self._persist(flows, bound)
@@ -91,7 +94,7 @@ class Signaller:
         for turn in range(_TRIES):
             attempt = Attempt()
             try:
-                # Booking pre-empts, so it begins only when both directions have a path.
+                # An area of the first release pre-empts at once, so all paths are found first.
                 paths = {flow: await self._search(flow, bound) for flow in flows}
                 openings = await _all(self._book(attempt, flow, paths[flow], bound) for flow in flows)
                 await _all(self._ask(attempt, OPEN, opening) for opening in openings)
@@ -100,6 +103,9 @@ class Signaller:
                 patience, reason = _TRIES_AFTER_A_RACE, str(error)
             except RefusedError as error:
                 patience, reason = patience - 1, str(error)
+            except StoreError:
+                await self.release(attempt.name, attempt.legs.values())
+                raise
             except asyncio.CancelledError:
                 self._agent.spawn(self.release(attempt.name, attempt.legs.values()))
                 raise
@@ -143,9 +149,13 @@ class Signaller:
             booked = await self._agent.request(attempt.legs[body.leg], name, body, Booked, _TIMEOUT)
         except (TimeoutError, BusError) as error:
             raise _OvertakenError(str(error)) from None
+        if booked.standing.unstored:
+            raise StoreError(booked.standing.fault)
         if booked.standing.fault:
             raise _OvertakenError(booked.standing.fault)
         attempt.standings[body.leg] = booked.standing
+        if booked.displaces:
+            attempt.displacing[attempt.legs[body.leg]] = None
         return booked
 
 
@@ -174,4 +184,5 @@ def _bookings(owner: str, attempt: str, flow: Flow, steps: tuple[Step, ...]) -> 
             last=not offer.peers,
             label=labels[position],
             onward=labels[position + 1],
+            provisional=True,
         )

@@ -34,5 +34,13 @@ class Fellows:
         return sum(_order(each) < _order(own) for each in self.standbys())
 
 
-def _order(presence: Presence) -> tuple[bool, int, bool, str, int]:
-    return presence.drained, -presence.switches, not presence.stored, presence.instance, presence.life
+def _order(presence: Presence) -> tuple[bool, int, bool, bool, str, int]:
+    wanting = presence.lacking or bool(presence.store_failure)
+    return (
+        presence.drained,
+        -presence.switches,
+        wanting,
+        not presence.stored,
+        presence.instance,
+        presence.life,
+    )

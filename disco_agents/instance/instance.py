@@ -12,11 +12,14 @@ from typing import cast
 from disco_agents.instance import standing
 from disco_agents.instance.fellows import Fellows
 from disco_agents.instance.link import Link, read_pulse
-from disco_agents.instance.mirror import OWN_KIND, Mirror
+from disco_agents.instance.mirror import Mirror
 from disco_agents.instance.reign import Reign
 from disco_agents.instance.vigil import PRESENCE_PERIOD, TICK, Knock, Vigil, knock
 from disco_agents.messenger.driver import Driver
 from disco_agents.messenger.plugins import load_driver
+from disco_agents.network.store import Store
+from disco_agents.network.store_folder import open_store
+from disco_agents.network.store_versions import OWN_KIND
 from disco_agents.node import Node
 from disco_agents.openflow.datapath import Datapath, SwitchListener
 from disco_agents.openflow.roles import NO_GENERATION, Role, SharedDatapath, newest
@@ -47,7 +50,11 @@ class Instance:
     """The SwitchListener of a process. Its node stands by, then leads, and is replaced once deposed."""
 
     def __init__(
-        self, config: Config, make_driver: Callable[[Config], Driver] = load_driver, knock: Knock = knock
+        self,
+        config: Config,
+        make_driver: Callable[[Config], Driver] = load_driver,
+        knock: Knock = knock,
+        store: Store | None = None,
     ) -> None:
         self.config = config
         self.node_replaced: Callable[[Node], None] = lambda _: None
@@ -62,8 +69,10 @@ class Instance:
         self._last_epoch = ""
         self._refreshed = float("-inf")
         self._task: asyncio.Task[None] | None = None
+        self._store = store or open_store(config)
         self.node = self._make_node()
-        self._drained = bool(self.node.network.store.read(OWN_KIND, Drained))
+        self._drained = bool(self._store.read(OWN_KIND, Drained))
+        self._mirror = Mirror(self._store, lambda: self.node.messenger, self._life)
         self.foreign: SwitchListener = _Foreign(self)
         """For the switches that come to `openflow.adopt`."""
 
@@ -106,10 +115,16 @@ class Instance:
         if graceful and self.leads and self._successors():
             self._resign("it is stopping")
         elif self._reign:
+            if graceful and self.leads and self.node.switches:
+                self.node.switches.discovery.sign_off()
             self._reign.end("it is stopping")
         for link in self._links.values():
             link.run(None)
         await self.node.stop(graceful)
+        if graceful:
+            self._store.mend()
+            self._mirror.replicas.save(closing=True)
+        self._store.close()
 
     async def drain(self, drained: bool) -> StatusView:
         """A drained instance leads only while no other can. Raises ValueError if that is so now."""
@@ -117,13 +132,19 @@ class Instance:
             raise ValueError(
                 "No standby could take over. Start an undrained instance that all switches are connected to."
             )
-        self.node.network.store.put(OWN_KIND, "drained", Drained() if drained else None)
+        self._store.put(OWN_KIND, "drained", Drained() if drained else None)
         self._drained = drained
         for _ in range(round(_HANDOVER_TIMEOUT / TICK)):
             if not drained or (self._reign is None and self._vigil.leader):
                 return self.node.report.status()
             await asyncio.sleep(TICK)
         raise ValueError("This instance is drained, but no other has taken over yet. Check the standbys.")
+
+    def store_problems(self) -> list[str]:
+        problems, leader = self._store.problems(), self._vigil.leader
+        if self.leads or leader:
+            problems += self._mirror.replicas.problems(leader.instance if leader else None)
+        return problems
 
     def connected(self, datapath: Datapath, foreign: bool = False) -> None:
         link = Link(cast(SharedDatapath, datapath), foreign, roles=self.config.forwarding == "disco")
@@ -182,10 +203,11 @@ class Instance:
         return self._fellows.successors(len(self._own()))
 
     def _make_node(self) -> Node:
-        node = Node(self.config, self._make_driver(self.config), standby=True, counters=self._counters)
+        self._store.forget_listeners()
+        driver = self._make_driver(self.config)
+        node = Node(self.config, driver, standby=True, counters=self._counters, store=self._store)
         node.messenger.hear_instances(self._hear_presence, self._hear_copy)
         node.drain_instance = self.drain
-        self._mirror = Mirror(node, self._fellows, self._life)
         node.report.complete_status = self._complete_status
         return node
 
@@ -197,10 +219,7 @@ class Instance:
             for link in self._links.values():
                 link.run(Link.submit if link.foreign or self._vigil.leader else Link.read)
             await self.node.stop(graceful=False)
-            self._mirror.close()
-            kept = self._mirror.copy()
             self.node, self._reign = self._make_node(), None
-            self._mirror.apply(kept)
             self.node.counters["stand_downs"] += 1
             await self.node.start()
             self.node_replaced(self.node)
@@ -231,6 +250,7 @@ class Instance:
         reign = self._reign = Reign(self.node, links, self._life, highest, listened=bool(self._own()))
         reign.review_pulses(self._fellows.any_seen)
         await reign.claimed()
+        self._store.begin_term(reign.generation)
         if self.leads:
             self.node.messenger.succeed(self._last_epoch)
             self.node.messenger.tell_instances(self._presence())
@@ -250,7 +270,11 @@ class Instance:
             generation=reign.generation if reign else None,
             switches=reign.switches if reign else len(self._own()),
             drained=self._drained,
-            stored=self._mirror.digest,
+            stored=self._mirror.state.digest,
+            history=self._mirror.state.history,
+            store_failure=self._store.failure and self._store.failure[:1000],
+            lacking=self._mirror.replicas.lacking,
+            formerly=self._store.former_instance and self._store.former_instance[:100],
             behind=not reign and self.node.messenger.records.behind,
         )
 
@@ -277,6 +301,7 @@ class Instance:
             self._vigil.echoed()
             return
         self._fellows.note(presence)
+        self._mirror.hear(presence)
         if presence.resigns:
             self._vigil.resigned(presence.life)
         elif presence.generation is not None:
@@ -304,8 +329,7 @@ class Instance:
 
     def _serve_standby(self, standby: Presence) -> None:
         messenger, now = self.node.messenger, asyncio.get_running_loop().time()
-        self._mirror.hear(standby)
-        if standby.stored == self._mirror.digest and self._drained and self._successors():
+        if self._mirror.state.is_held_by(standby) and self._drained and self._successors():
             self._resign("it is drained")
             return
         messenger.tell_instances(self._presence())
@@ -314,14 +338,16 @@ class Instance:
             messenger.records.refresh()
 
     def _hear_copy(self, copy: StoreCopy) -> None:
-        if self._reign is None and self._vigil.leader and self._vigil.leader.life == copy.life:
-            self._mirror.apply(copy)
+        if self.leads:
+            self._mirror.take_from_standby(copy)
+        elif self._reign is None and self._vigil.leader and self._vigil.leader.life == copy.life:
+            self._mirror.take_from_leader(copy, self._vigil.leader.instance)
             self.node.messenger.tell_instances(self._presence())
 
     def _complete_status(self, status: StatusView) -> None:
         status.drained = self._drained
         status.standbys = sorted(each.instance for each in self._fellows.standbys())
-        status.problems += filter(None, [self._mirror.problem])
+        status.problems += self.store_problems()
         if self._reign and self.leads:
             standing.of_leader(status, self._reign, list(self._links.values()))
         else:

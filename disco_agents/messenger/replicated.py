@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from disco_agents.messenger import wire
 from disco_agents.messenger.access import Refused
-from disco_agents.messenger.driver import topic_word
+from disco_agents.messenger.driver import BusError, topic_word
 from disco_agents.messenger.records import Changes, Owned
 from disco_agents.messenger.stream import encode_record
 
@@ -59,6 +59,8 @@ class RecordSet(Generic[M]):
             self._owned().replace(inherited)
         follow = context.messenger.records.follow
         context.worker.on_release(follow(declared.kind, self._scope, declared.model, self._take))
+        if declared.durable:
+            context.worker.on_release(context.network.store.listen_to_merges(self._merged))
 
     def put(self, key: str, value: M) -> None:
         if not isinstance(value, model := self._declared.model):
@@ -108,7 +110,17 @@ class RecordSet(Generic[M]):
                 text = None if value is None else wire.dump(value).decode()
                 self._context.network.store.write({(self._name, key): text})
             except OSError as error:
-                raise Refused(str(error)) from None
+                raise Refused(str(error)) from error
+        self._publish(key, value)
+
+    def _merged(self, kind: str, key: str, text: str | None) -> None:
+        if kind == self._name and self._context.record_sets.get(kind) is self:
+            with suppress(wire.MalformedError, BusError):
+                value = None if text is None else wire.parse_json(self._declared.model, text.encode())
+                if self._values.get((self._area, key)) != value:
+                    self._publish(key, value)
+
+    def _publish(self, key: str, value: M | None) -> None:
         if value is None:
             self._owned().delete(key)
         else:

@@ -4,20 +4,18 @@ from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.model import Network
 from disco_agents.schemas.api import Drain
 
-_KIND = "drain"
+KIND = "drain"
 DRAINED = "drained"
 
 
 def listed(network: Network) -> list[Drain]:
-    return sorted(
-        network.store.read(_KIND, Drain).values(), key=lambda drain: (drain.switch, drain.port or 0)
-    )
+    return sorted(network.store.read(KIND, Drain).values(), key=lambda drain: (drain.switch, drain.port or 0))
 
 
 class Drains:
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._drains = network.store.read(_KIND, Drain)
+        self._drains = network.store.read(KIND, Drain)
         network.listen(self._note)
         network.store.listen(self._stored)
 
@@ -28,7 +26,7 @@ class Drains:
             self._check(drain)
         elif key not in self._drains:
             raise ValueError(f"{key} is not drained. `disco show drains` lists what is.")
-        self._network.store.put(_KIND, key, drain if drained else None)
+        self._network.store.put(KIND, key, drain if drained else None)
 
     def _check(self, drain: Drain) -> None:
         if drain.switch not in self._network.switches:
@@ -40,8 +38,8 @@ class Drains:
             )
 
     def _stored(self, kind: str, key: str, value: str | None) -> None:
-        if kind == _KIND:
-            self._drains = self._network.store.read(_KIND, Drain)
+        if kind == KIND:
+            self._drains = self._network.store.read(KIND, Drain)
             self._apply()
 
     def _note(self, event: Event) -> None:

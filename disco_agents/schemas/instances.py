@@ -1,14 +1,17 @@
 """What the instances of an area tell each other, and what an area leaves with those that may adopt it."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from disco_agents.schemas.bus import Area, Count
 
 Generation = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 Place = tuple[str, str]
 """The kind and key of a stored value."""
+Term = Annotated[str, Field(pattern=r"^[0-9a-f]{24}$")]
+Version = tuple[Term, Count]
+"""Names one change to a store: its writer's term, and its number in that term. A later one sorts higher."""
 InstanceName = Annotated[str, Field(max_length=100)]
 
 
@@ -40,17 +43,52 @@ class Presence(BaseModel):
     """A standby lacks records, which the leader should ask for again."""
     resigns: bool = False
     stored: Count = 0
-    """A checksum of the sender's store."""
+    """A checksum of the values in the sender's store."""
+    history: Count | None = None
+    """A checksum of its version vector. The first release gives none."""
+    store_failure: Annotated[str, Field(max_length=1000)] | None = None
+    """Why what it holds is not on its disk."""
+    lacking: bool = False
+    """It knows that another instance holds changes which it lacks."""
+    formerly: InstanceName | None = None
+    """Its name before its machine got another."""
 
 
 class StoreCopy(BaseModel):
-    """Changes to a leader's store, or a part of all of it, for its standbys."""
+    """A part of some changes to a store, or of all of it."""
 
     life: Count
     entries: list[tuple[str, str, str | None]]
     """Kind, key and value. Null deletes."""
     span: tuple[Place | None, Place | None] | None = None
     """From the first place to just before the second, there is nothing but `entries`. Null is no bound."""
+    versions: list[Version | None] | None = None
+    """One for each entry. The first release gives none, and reads none of the fields from here on."""
+    seen: dict[Term, Count] = {}
+    """The sender's version vector, or with `since` what has changed in it. The first part has it."""
+    since: Count | None = None
+    """The `history` of the stores to which these changes apply. Without it, the parts are a whole store."""
+    batch: Count = 0
+    """Equal in the parts that belong together."""
+    part: Count = 0
+    parts: Annotated[int, Field(ge=0, le=4096)] = 0
+    to_leader: bool = False
+    """It comes from a standby, which holds changes that its leader lacks."""
+
+    @model_validator(mode="after")
+    def _has_all_versions(self) -> Self:
+        if self.versions is not None and len(self.versions) != len(self.entries):
+            raise ValueError("each entry needs a version")
+        return self
+
+
+class Replica(BaseModel):
+    """What an instance remembers of another's store."""
+
+    equal_until: Version | None = None
+    """Our latest change when it last had the same store. Null while it still has."""
+    ahead: bool = False
+    """It has led with changes that have not reached us."""
 
 
 class Drained(BaseModel):

@@ -89,6 +89,8 @@ class Booking(Record):
     label: Label | None
     """None where frames come without one: from the source, or across a bridged segment."""
     onward: Label | None
+    provisional: bool = False
+    """What it pre-empts stays until a refresh names the attempt, and stands if the attempt is released."""
 
     @property
     def leg(self) -> str:
@@ -104,12 +106,16 @@ class Standing(Record):
     shunned: str | None = None
     """It works, on a link that has since been drained or impaired."""
     unenforced: tuple[str, ...] = ()
+    unstored: bool = False
+    """The fault is that the area's store cannot be written."""
 
 
 class Booked(Record):
     standing: Standing
     way: Count = 0
     """Equal for legs that take the same links."""
+    displaces: bool = False
+    """Others must give way, once the owner has stored the service."""
 
 
 class Opening(Record):
@@ -158,6 +164,8 @@ class Outcome(Record):
     status: int = 200
     """As in HTTP."""
     error: str = ""
+    caveats: tuple[str, ...] = ()
+    """What qualifies a success."""
 
 
 class Listing(Record):

@@ -1,7 +1,7 @@
 import asyncio
 from dataclasses import replace
 
-from disco_agents.network.store import StoreError
+from disco_agents.schemas.instances import StoreCopy
 from disco_agents.sim.simulation import Simulation
 from tests.sim.support import network, simulated
 
@@ -36,20 +36,18 @@ async def test_a_standby_gets_changes_alone_and_catches_up_with_a_store_beyond_o
 
 
 @simulated
-async def test_a_standby_that_cannot_write_is_sent_the_store_ever_more_rarely(monkeypatch):
-    def refuse(*_):
-        raise StoreError("The disk is full.")
-
+async def test_a_standby_that_takes_no_copy_is_sent_the_store_ever_more_rarely(monkeypatch):
     topology = network({"a": "A"}, "")
     async with Simulation(replace(topology, areas=(replace(topology.areas[0], instances=2),))) as sim:
         (name,) = sim.instances.keys() - {sim.leader("a")}
         leader, standby = sim.nodes["a"], sim.instances[name].node.network.store
         told, tell = [], leader.messenger.tell_instances
         leader.messenger.tell_instances = lambda news: (told.append(news), tell(news))
-        monkeypatch.setattr(standby, "write", refuse)
+        monkeypatch.setattr(standby, "take", lambda *_: None)
         leader.network.store.write({("bulk", "one"): "1"})
         await asyncio.sleep(20)
-        assert 3 < sum(bool(getattr(news, "span", None)) for news in told) < 12
+        wholes = [news for news in told if isinstance(news, StoreCopy) and news.since is None]
+        assert 3 < len(wholes) < 12
         monkeypatch.undo()
         await asyncio.sleep(5)
         assert standby.items() == leader.network.store.items()

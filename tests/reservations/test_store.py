@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from disco_agents.network import store as store_module
+from disco_agents.network import store_format
 from disco_agents.network.store import Store, StoreError
 from disco_agents.network.thresholds import listed as thresholds
 from disco_agents.schemas.api import Drain
@@ -47,7 +47,7 @@ def put(path, switch):
 def test_a_failure_while_the_file_is_made_leaves_none(tmp_path, monkeypatch):
     path = tmp_path / "a.sqlite"
     with monkeypatch.context() as patch, pytest.raises(StoreError, match="Cannot write"):
-        patch.setattr(store_module, "_SCHEMA", "CREATE TABLE half (way); broken")
+        patch.setattr(store_format, "_SCHEMA", ("TABLE half (way)", "broken"))
         put(path, 1)
     put(path, 2)
     assert list(Store(path).read("drain", Drain)) == ["2"]
@@ -56,6 +56,7 @@ def test_a_failure_while_the_file_is_made_leaves_none(tmp_path, monkeypatch):
 def test_the_log_of_a_file_that_was_moved_away_is_not_replayed(tmp_path):
     with closing(Store(tmp_path / "crashed.sqlite")) as store:
         store.put("drain", "1", Drain(switch=1))
+        store.write({("drain", "3"): Drain(switch=3).model_dump_json()}, soft=True)
         shutil.copy(tmp_path / "crashed.sqlite-wal", tmp_path / "a.sqlite-wal")
     put(tmp_path / "a.sqlite", 2)
     assert list(Store(tmp_path / "a.sqlite").read("drain", Drain)) == ["2"]

@@ -1,0 +1,148 @@
+"""Finds a node's store in its `state_dir`, and backs it up and restores it."""
+
+import logging
+import os
+import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
+
+from disco_agents.network.store import Store
+from disco_agents.network.store_errors import StoreError, UnusableStoreError
+from disco_agents.network.store_file import InUseError, StoreFile, has_content, remove, write_copy
+from disco_agents.network.store_versions import Contents
+from disco_agents.schemas.config import Config
+
+log = logging.getLogger(__name__)
+
+
+def locate(config: Config) -> Path | None:
+    """An instance that is named after its machine keeps its store when that gets another name."""
+    if not config.state_dir:
+        return None
+    own = _own(config)
+    if "instance" not in config.model_fields_set and not os.path.exists(own):
+        with suppress(ValueError):
+            (only,) = _others(config)
+            return only
+    return own
+
+
+def open_store(config: Config) -> Store:
+    """For a node, which has it to itself until it closes it. Raises StoreError."""
+    if not (path := locate(config)):
+        return Store()
+    former = None if path == _own(config) else _instance_of(path)
+    file = StoreFile(_renamed(path, _own(config)) if former else path)
+    try:
+        _lock(file)
+        store = Store(file)
+    except StoreError:
+        file.close()
+        raise
+    store.contents.area, store.former_instance = config.area, former
+    store.mend()
+    if not store.contents.seen:
+        for other in _others(config):
+            if other != file.path and _is_left_behind(other):
+                store.left_behind[_instance_of(other)] = other
+                log.warning("This node begins with an empty store, and does not use %s", other)
+    return store
+
+
+def read(path: Path) -> Store:
+    """Also beside a running node. Raises StoreError."""
+    if not os.path.isfile(path) or not has_content(path):
+        raise UnusableStoreError(
+            f"There is no store at {path}. Check the path, or `state_dir` and `instance`."
+        )
+    return Store(path)
+
+
+def back_up(store: Store, target: Path) -> None:
+    """Raises StoreError."""
+    if any(os.path.exists(f"{target}{suffix}") for suffix in ("", "-wal")):
+        raise UnusableStoreError(f"{target} exists already. Give a new name.")
+    try:
+        write_copy(target, store.contents)
+    except (OSError, sqlite3.Error) as error:
+        raise StoreError(f"Cannot write {target}: {error}. Check its folder, rights and space.") from None
+
+
+def restore(backup: Contents, path: Path) -> Path | None:
+    """Returns where the store that was there has been kept. Raises StoreError.
+
+    What differs from the backup is changed as if by an operator, so it also wins at the other instances.
+    """
+    with closing(StoreFile(path)) as file:
+        try:
+            file.lock()
+            replaced = _restore(backup, file)
+            if os.geteuid() == 0:  # The node's user must be able to write it.
+                owner = path.parent.stat()
+                os.chown(path, owner.st_uid, owner.st_gid)
+        except StoreError:
+            raise
+        except (OSError, sqlite3.Error) as error:
+            raise StoreError(f"Cannot write {path}: {error}. Check its folder, rights and space.") from None
+    return replaced
+
+
+def _restore(backup: Contents, file: StoreFile) -> Path | None:
+    result = Store()
+    with suppress(UnusableStoreError):
+        found = Store(file).contents
+        result.take(found.entries, found.seen)
+        result.contents.replicas = found.replicas
+    result.merge(backup, we_lead=True)
+    wanted = {place: entry.text for place, entry in backup.entries.items()}
+    result.take_unversioned(dict.fromkeys(result.contents.entries) | wanted)
+    result.contents.area = backup.area
+    return file.replace(result.contents)
+
+
+def _own(config: Config) -> Path:
+    assert config.state_dir is not None
+    return config.state_dir / f"{config.area}@{config.instance}.sqlite"
+
+
+def _instance_of(path: Path) -> str:
+    return path.stem.partition("@")[2]
+
+
+def _others(config: Config) -> list[Path]:
+    own = _own(config)
+    try:
+        return sorted(path for path in own.parent.glob(f"{config.area}@*.sqlite") if path != own)
+    except OSError:
+        return []
+
+
+def _lock(file: StoreFile) -> None:
+    """A folder that cannot be written shows at the first save, and does not keep the node from working."""
+    try:
+        file.lock()
+    except InUseError:
+        raise
+    except OSError:
+        pass
+
+
+def _renamed(old: Path, new: Path) -> Path:
+    """Returns where the store is now."""
+    log.warning("The machine's name has changed. The store of instance %s is used", _instance_of(old))
+    with closing(StoreFile(old)) as file:
+        _lock(file)
+        contents = Store(file).contents
+        with suppress(OSError, sqlite3.Error):
+            write_copy(new, contents)
+            remove(old)
+    return new if os.path.exists(new) else old
+
+
+def _is_left_behind(path: Path) -> bool:
+    with closing(StoreFile(path)) as file:
+        try:
+            _lock(file)
+            return bool(Store(file).items())
+        except StoreError as error:
+            return not isinstance(error, InUseError)
