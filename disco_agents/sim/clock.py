@@ -31,6 +31,8 @@ class Process:
         self._loop = loop
         self._context = contextvars.Context()
         self._context.run(_process.set, self)
+        self.clock_error = 0.0
+        """By how many seconds its time of day is ahead."""
 
     @property
     def frozen(self) -> bool:
@@ -102,11 +104,18 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def __init__(self, paced: bool = False) -> None:
         self._clock = _PacedClock() if paced else _Clock()
         super().__init__(self._clock)
+        self._began = None if paced else time.time()
         self._ready = self.ready = _ReadyQueue()
         self.tasks: weakref.WeakSet[asyncio.Task[Any]] = weakref.WeakSet()
 
     def time(self) -> float:
         return self._clock.now
+
+    def wall_time(self) -> float:
+        """The time of day of the process that asks."""
+        process = _process.get(None)
+        true = time.time() if self._began is None else self._began + self._clock.now
+        return true + (process.clock_error if process else 0.0)
 
     def create_task(self, coro: Any, **options: Any) -> asyncio.Task[Any]:
         task: asyncio.Task[Any] = super().create_task(coro, **options)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from random import Random
 
 from disco_agents.network import drains
+from disco_agents.network.store import StoreError
 from disco_agents.schemas.api import Drain
 from disco_agents.sim.simulation import Simulation
 
@@ -69,7 +70,7 @@ async def drain(sim: Simulation, rng: Random) -> Fault | None:
     switch = rng.choice(list(sim.switches.values()))
     wanted = Drain(switch=switch.dpid, port=rng.choice([None, *switch.ports]))
     if sim.leader(switch.area) and not sim.frozen(switch.area):
-        with suppress(ValueError):
+        with suppress(ValueError, StoreError):
             sim.nodes[switch.area].drains.set(wanted, True)
             return Fault(f"drain {switch.name}{f':{wanted.port}' if wanted.port else ''}")
     return None

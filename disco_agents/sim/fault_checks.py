@@ -9,6 +9,7 @@ import networkx as nx
 from disco_agents.openflow.roles import Role
 from disco_agents.sim import fault_reservations as reservations
 from disco_agents.sim.fabric import Fabric
+from disco_agents.sim.fault_stores import Promises
 from disco_agents.sim.packets import BROADCAST, EXPERIMENT, Packet
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.switch import Switch
@@ -166,6 +167,12 @@ async def reservations_hold_and_leave_nothing(sim: Simulation) -> None:
         await sim.converge(0.6)
     if remains := reservations.leftovers(sim, excused=_parted_from_an_owner(sim)):
         raise Violation(f"every reservation is deleted, but {', '.join(remains)}")
+
+
+def acknowledged_changes_stand(sim: Simulation, promises: Promises) -> None:
+    """Once all instances have met again, each has every acknowledged change, and nothing that was deleted."""
+    if faults := promises.broken(sim):
+        raise Violation("; ".join(faults))
 
 
 AT_EVERY_STEP: list[Callable[[Simulation], None]] = [no_link_is_overbooked]

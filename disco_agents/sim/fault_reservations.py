@@ -3,13 +3,16 @@
 from collections import Counter
 from collections.abc import Awaitable, Collection
 from contextlib import suppress
+from datetime import timedelta
 from itertools import groupby
 from random import Random
 
 from disco_agents.agents.reservation import Reservation
 from disco_agents.agents.reservation_desk import ReservationError
+from disco_agents.network import wall_clock
 from disco_agents.openflow.rules import Cause, cause_of
 from disco_agents.schemas.reservations import ReservationChange, ReservationRequest
+from disco_agents.sim.fault_stores import LIFETIME, Promises
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.wire import Port
 
@@ -22,7 +25,7 @@ def agents(sim: Simulation) -> dict[str, Reservation]:
     return {area: agent for area, agent in found.items() if isinstance(agent, Reservation)}
 
 
-def operate(sim: Simulation, rng: Random) -> str | None:
+def operate(sim: Simulation, rng: Random, promises: Promises | None = None) -> str | None:
     """Sends one request to any node. It is not waited for, so the next fault can strike half-way."""
     running = {area: agent for area, agent in agents(sim).items() if not sim.frozen(area)}
     if not running:
@@ -30,10 +33,13 @@ def operate(sim: Simulation, rng: Random) -> str | None:
     area, bandwidth, priority = rng.choice(list(running)), rng.choice(_BANDWIDTHS), rng.randrange(3)
     desk, terms = running[area].desk, f"{bandwidth} bit/s at priority {priority}"
     names = [name for agent in running.values() for name in agent.owner.services]
+    name: str | None = None
+    wanted: int | None = bandwidth
     if not names or (chance := rng.random()) < 0.7:
         (src, dst), two_way = rng.sample(list(sim.hosts.values()), 2), rng.random() < 0.3
+        until = wall_clock.now() + timedelta(seconds=LIFETIME) if promises else None
         request = ReservationRequest(
-            src=src.mac, dst=dst.mac, bandwidth=bandwidth, priority=priority, two_way=two_way
+            src=src.mac, dst=dst.mac, bandwidth=bandwidth, priority=priority, two_way=two_way, until=until
         )
         work, what = (
             desk.add(request),
@@ -43,8 +49,9 @@ def operate(sim: Simulation, rng: Random) -> str | None:
         change = ReservationChange(bandwidth=bandwidth, priority=priority)
         work, what = desk.update(name, change), f"change {name} to {terms}"
     else:
-        work, what = desk.delete(name), f"delete {name}"
-    running[area].spawn(_whatever_the_answer(work)).add_done_callback(lambda _: work.close())
+        work, what, wanted = desk.delete(name), f"delete {name}", None
+    asking = promises.follow(sim, work, name, wanted) if promises else _whatever_the_answer(work)
+    running[area].spawn(asking).add_done_callback(lambda _: work.close())
     return f"{area} is asked to {what}"
 
 
@@ -90,7 +97,7 @@ def overbooked(sim: Simulation) -> list[str]:
     for agent in agents(sim).values():
         booked: Counter[Port] = Counter()
         flows: dict[tuple[Port, str, bool], int] = {}
-        for hold in agent.holds.holds.values():
+        for hold in agent.holds.booked():
             flow = hold.booking.flow
             for dpid, number in hold.hops:
                 key = switches[dpid].ports[number], flow.service, flow.reverse

@@ -7,10 +7,17 @@ from itertools import combinations
 
 from disco_agents.schemas.lab import numbered_host
 from disco_agents.schemas.topology import AreaSpec, LinkSpec, SwitchSpec, Topology
-from disco_agents.sim import clock
+from disco_agents.sim import clock, fault_stores
 from disco_agents.sim.fault_actions import ACTIONS, Fault, lift_drains
-from disco_agents.sim.fault_checks import AT_EVERY_STEP, AT_REST, Violation, WriteWatch
+from disco_agents.sim.fault_checks import (
+    AT_EVERY_STEP,
+    AT_REST,
+    Violation,
+    WriteWatch,
+    acknowledged_changes_stand,
+)
 from disco_agents.sim.fault_reservations import LINK_RATE, operate
+from disco_agents.sim.identifiers import with_awkward_ids
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.walk import unicast
 
@@ -66,8 +73,13 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
     # Not the nodes' own source of randomness, so that a change to them leaves the schedule as it is.
     rng = random.Random(f"faults {seed}")
     topology, federation, bfd = random_topology(rng), rng.random() < 0.3, rng.random() < 0.3
-    sim = Simulation(topology, seed, federation)
+    sim = Simulation(with_awkward_ids(topology), seed, federation)
     operator = random.Random(f"operator {seed}") if seed % 3 == 1 else None
+    # A stream of its own, too, which leaves the other faults of a seed as they are.
+    keeper, promises = random.Random(f"stores {seed}"), fault_stores.Promises() if seed % 2 else None
+    store_faults: list[Fault] = []
+    if promises:
+        sim.give_disks()
     for cable in sim.cables:
         cable.bfd, cable.rate = bfd, LINK_RATE if operator else None
     for switch in sim.switches.values():
@@ -83,9 +95,19 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
 
     async def reserve(most: int) -> None:
         for _ in range(operator.randint(0, most) if operator else 0):
-            if operator and (request := operate(sim, operator)):
+            if operator and (request := operate(sim, operator, promises)):
                 happened(request)
                 await asyncio.sleep(operator.choice(_REQUEST_PAUSES))
+
+    async def trouble_stores(promises: fault_stores.Promises) -> None:
+        if store_faults and keeper.random() < 0.25:
+            happened(await store_faults.pop(keeper.randrange(len(store_faults))).end())
+        elif keeper.random() < 0.7 and (fault := await keeper.choice(fault_stores.ACTIONS)(sim, keeper)):
+            store_faults.append(fault)
+            happened(fault.what)
+        for _ in range(keeper.randint(0, 3)):
+            if change := promises.change_threshold(sim, keeper):
+                happened(change)
 
     await sim.start()
     try:
@@ -95,6 +117,8 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
         await reserve(6)
         faults: list[Fault] = []
         for _ in range(rng.choice((2, 3, 4, 6, 8, 12))):
+            if promises:
+                await trouble_stores(promises)
             if faults and rng.random() < 0.3:
                 happened(await faults.pop(rng.randrange(len(faults))).end())
             else:
@@ -109,6 +133,12 @@ async def _play(seed: int, tell: Callable[[str], None]) -> None:
             if not fault.may_last or rng.random() < 0.5:
                 happened(await fault.end())
                 await asyncio.sleep(rng.choice(_PAUSES[:5]))
+        if promises:
+            for fault in store_faults:
+                happened(await fault.end())
+            await sim.start()
+            happened("all instances run")
+            await _meet(sim, promises)
         for area in dict.fromkeys(switch.area for switch in topology.switches):
             if area not in sim.nodes:
                 await sim.start_node(area)
@@ -124,6 +154,17 @@ def _talk(sim: Simulation, rng: random.Random) -> None:
     src, dst = rng.sample(list(sim.hosts.values()), 2)
     src.announce()
     sim.send(dst.name, unicast(dst, src))
+
+
+async def _meet(sim: Simulation, promises: fault_stores.Promises) -> None:
+    deadline = sim.scheduler.loop.time() + _PATIENCE
+    while True:
+        await asyncio.sleep(_QUIET)
+        try:
+            return acknowledged_changes_stand(sim, promises)
+        except Violation as violation:
+            if sim.scheduler.loop.time() > deadline:
+                raise Violation(f"{_PATIENCE:g} s after all instances have met, {violation}") from None
 
 
 async def _recover(sim: Simulation) -> None:

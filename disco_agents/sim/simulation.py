@@ -8,10 +8,12 @@ from typing import Any, Self
 from disco_agents.drivers.memory import MemoryBus, MemoryDriver
 from disco_agents.instance.instance import Instance
 from disco_agents.lab.overrides import with_overrides
+from disco_agents.network.store import Store
 from disco_agents.node import Node
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.topology import Topology
 from disco_agents.sim.clock import Process
+from disco_agents.sim.disk import MemoryDisk
 from disco_agents.sim.fabric import Fabric
 from disco_agents.sim.switch import Switch
 from disco_agents.sim.walk import unicast
@@ -36,6 +38,9 @@ class Simulation(Fabric):
         self.bus = MemoryBus(seed, **bus_options)
         self.instances: dict[str, Instance] = {}
         """The running ones, frozen or not."""
+        self.disks: dict[str, MemoryDisk] = {}
+        """An instance that has one here keeps its store on it, whatever its `state_dir`."""
+        self.clock_errors: dict[str, float] = {}
         self._federation = federation
         self._areas = {area.name: area for area in topology.areas}
         self._area_of = {name: area.name for area in topology.areas for name in area.instance_names}
@@ -71,15 +76,17 @@ class Simulation(Fabric):
             await self.kill_node(name)
 
     async def start_node(self, name: str) -> Node:
-        """Starts an instance, or an area's first stopped one. It remembers nothing of an earlier run."""
+        """Starts an instance, or an area's first stopped one. Only its store outlasts a run."""
         names = self._areas[name].instance_names if name in self._areas else [name]
         if not (stopped := [each for each in names if each not in self.instances]):
             raise ValueError(f"{name} is running; stop or kill it first")
         name, process = stopped[0], Process()
         config = self.config(self._area_of[name]).model_copy(update={"instance": name})
+        process.clock_error = self.clock_errors.get(name, 0.0)
 
         async def boot() -> Instance:
-            instance = Instance(config, partial(MemoryDriver, bus=self.bus), self._knock)
+            store = Store(self.disks[name]) if name in self.disks else None
+            instance = Instance(config, partial(MemoryDriver, bus=self.bus), self._knock, store)
             await instance.start()
             return instance
 
@@ -103,6 +110,16 @@ class Simulation(Fabric):
 
     async def kill_node(self, name: str) -> None:
         await self.stop_node(name, graceful=False)
+
+    def give_disks(self) -> None:
+        """To each instance, from its next start on."""
+        self.disks = {name: MemoryDisk(name) for name in self._area_of}
+
+    def set_clock(self, name: str, error: float) -> None:
+        """Puts an instance's time of day ahead by so many seconds, also if it is not running."""
+        self.clock_errors[name] = error
+        if name in self._hosting:
+            self._hosting[name][0].clock_error = error
 
     def freeze(self, name: str) -> None:
         """As SIGSTOP: the instance's connections stay open, and what comes for it waits."""
