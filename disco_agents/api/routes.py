@@ -34,7 +34,7 @@ from disco_agents.schemas.config import ConfigError
 from disco_agents.schemas.doctor import Finding
 from disco_agents.schemas.engineering import Move
 from disco_agents.schemas.trace import Trace
-from disco_agents.schemas.units import Dpid
+from disco_agents.schemas.units import ReportedDpid
 
 if TYPE_CHECKING:
     from disco_agents.node import Node
@@ -110,7 +110,7 @@ def create_app(node: "Node", reload: Reload | None = None) -> FastAPI:
         return await page.answer(node.report.switches())
 
     @app.delete("/v1/switches/{switch}")
-    async def forget_switch(switch: Dpid) -> list[SwitchView]:
+    async def forget_switch(switch: ReportedDpid) -> list[SwitchView]:
         """Takes a disconnected switch out of the area, with its links and hosts."""
         try:
             node.forget_switch(switch)
@@ -165,19 +165,19 @@ def create_app(node: "Node", reload: Reload | None = None) -> FastAPI:
         return node.report.drains()
 
     @app.put("/v1/drains/{switch}")
-    async def drain_switch(switch: Dpid) -> list[Drain]:
+    async def drain_switch(switch: ReportedDpid) -> list[Drain]:
         return await change(Drain(switch=switch), True)
 
     @app.delete("/v1/drains/{switch}")
-    async def undrain_switch(switch: Dpid) -> list[Drain]:
+    async def undrain_switch(switch: ReportedDpid) -> list[Drain]:
         return await change(Drain(switch=switch), False)
 
     @app.put("/v1/drains/{switch}/{port}")
-    async def drain_link(switch: Dpid, port: int) -> list[Drain]:
+    async def drain_link(switch: ReportedDpid, port: int) -> list[Drain]:
         return await change(Drain(switch=switch, port=port), True)
 
     @app.delete("/v1/drains/{switch}/{port}")
-    async def undrain_link(switch: Dpid, port: int) -> list[Drain]:
+    async def undrain_link(switch: ReportedDpid, port: int) -> list[Drain]:
         return await change(Drain(switch=switch, port=port), False)
 
     async def change_instance(drained: bool) -> StatusView:
