@@ -5,6 +5,7 @@ from contextlib import ExitStack
 import pytest
 from playwright.sync_api import expect
 
+from disco_agents.agents.reservation_desk import ReservationError
 from disco_agents.api.streams import MAX_STREAMS
 from tests.api.support import READ_TOKEN, TOKEN, TOKENS, running, two_areas
 
@@ -57,6 +58,22 @@ def test_the_page_works_while_programs_hold_every_stream(world, page):
             assert streams.enter_context(client.stream("GET", "/v1/stream")).status_code == 200
         page.goto(world.url("b"))
         expect(page.locator("#connection")).to_have_text("Live")
+
+
+def test_the_page_shows_a_change_s_warning_and_a_list_that_failed(world, page, monkeypatch):
+    async def refuse():
+        raise ReservationError(503, "Area a is too busy.")
+
+    monkeypatch.setattr(world.sim.nodes["b"].agents.get("reservation").desk, "list", refuse)
+    warned = {"json": [], "headers": {"Disco-Warning": "The standby lacks it."}}
+    page.route("**/v1/drains/4", lambda route: route.fulfill(**warned))
+    page.goto(world.url("b"))
+    page.get_by_role("tab", name="Reservations").click()
+    expect(page.locator("#note")).to_have_text("Area a is too busy.")
+    page.get_by_role("tab", name="Drains").click()
+    page.locator("#drain").get_by_label("Switch").fill("4")
+    page.keyboard.press("Enter")
+    expect(page.locator("#outcome")).to_have_text("It is drained. Warning: The standby lacks it.")
 
 
 def test_a_reader_uses_the_keyboard_and_is_told_when_the_node_is_lost(world, page):

@@ -11,13 +11,14 @@ function authorization() {
   return token ? { Authorization: `Bearer ${token.replace(/[^!-~]/g, "?")}` } : {};
 }
 
-export async function call(method, path, body) {
+export async function call(method, path, body, warn = () => {}) {
   const headers = { ...authorization(), "Content-Type": "application/json" };
   const response = await fetch(path, { method, headers, body: JSON.stringify(body) }).catch(() => {
     throw new Error("The node does not answer.");
   });
   const answer = parse(await response.text());
   if (!response.ok) throw new Error(answer.error);
+  if (response.headers.has("Disco-Warning")) warn(response.headers.get("Disco-Warning"));
   return answer;
 }
 

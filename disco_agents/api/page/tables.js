@@ -13,7 +13,10 @@ export async function change(method, parts, done, body, output = $("#outcome")) 
   output.className = "";
   output.value = "Waiting for the node…";
   try {
-    output.value = done(await call(method, path(...parts), body));
+    const warnings = [];
+    const answer = await call(method, path(...parts), body, (text) => warnings.push(`Warning: ${text}`));
+    output.className = warnings.length ? "error" : "";
+    output.value = [done(answer), ...warnings].join(" ");
   } catch (error) {
     output.className = "error";
     output.value = error.message;
