@@ -16,7 +16,7 @@ from disco_agents.messenger.agent import Agent, Trigger, check_allowed, members_
 from disco_agents.messenger.driver import BusError, topic_word
 from disco_agents.messenger.messenger import Message
 from disco_agents.messenger.requests import requester
-from disco_agents.messenger.scheduling import low_priority
+from disco_agents.messenger.scheduling import AGENT_QUEUE, low_priority
 from disco_agents.messenger.worker import AgentError, Worker
 from disco_agents.network.events import Event, EventsLost
 
@@ -65,7 +65,7 @@ class Bindings:
             return answer
 
         # In a task of the agent's own, so that it ends with the agent.
-        task = self.worker.spawn(low_priority(f"agent {self.worker.name}", run) if read_only else run())
+        task = self.worker.spawn(low_priority(AGENT_QUEUE + self.worker.name, run) if read_only else run())
         await asyncio.wait([task])
         if task.cancelled() or task.exception():
             raise AgentError

@@ -16,8 +16,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 SLICE = 0.002
+AGENT_QUEUE = "agent "
+"""With its name, the queue for an agent's own code."""
 _LONGEST_REST = 1.0
-HARMFUL_STEP = 1.0
+_HARMFUL_STEP = 1.0
 """From about here on, standbys and neighbours give a node up."""
 _MEMORY = 60.0
 
@@ -57,7 +59,8 @@ class _Scheduler:
             finally:
                 error, self.stepping = None, False
                 self._used += (took := loop.time() - began)
-                if took >= HARMFUL_STEP:
+                # Our own steps are short: one that seems long was in a process that stood still.
+                if took >= _HARMFUL_STEP and queue.startswith(AGENT_QUEUE):
                     self.last_harm = began + took, queue, took
                 if turn and not turn.cancelled():
                     self._call_next()
@@ -111,8 +114,8 @@ def problems() -> list[str]:
         when, queue, took = scheduler.last_harm
         if loop.time() - when < _MEMORY:
             return [
-                f"A read of {queue[:100]!r} held up the node and its keep-alives for {took:.1f} s. "
-                "If a plug-in serves it, make that await as it works. If not, check the machine's load."
+                f"The {queue} held up the node and its keep-alives for {took:.1f} s while it served a read. "
+                "Have its code await between parts of its work, or unload it."
             ]
     return []
 

@@ -124,7 +124,7 @@ async def test_doctor_names_a_plug_in_whose_route_holds_up_keep_alives():
         assert await failures() == []
         await client.get("/v1/agents/lists/block")
         [failure] = await failures()
-        assert "'agent lists' held up the node" in failure
+        assert "The agent lists held up the node" in failure
 
 
 async def test_a_plug_ins_long_list_reads_like_a_short_one():
