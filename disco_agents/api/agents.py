@@ -19,6 +19,7 @@ from disco_agents.messenger.bindings import Bindings, Method
 from disco_agents.messenger.driver import BusError
 from disco_agents.messenger.plugins import import_afresh, installed_agents
 from disco_agents.messenger.worker import AgentError
+from disco_agents.network.store import StoreError
 from disco_agents.schemas.api import AgentView
 
 if TYPE_CHECKING:
@@ -114,7 +115,9 @@ def _endpoint(bound: Bindings, method: Method, node: "Node", changes: bool) -> M
         try:
             answer = await bound.call(partial(method, **arguments), read_only=not changes)
         except BusError as refusal:
-            raise HTTPException(409, str(refusal)) from None
+            raise HTTPException(
+                507 if isinstance(refusal.__cause__, StoreError) else 409, str(refusal)
+            ) from None
         except AgentError:
             raise _failure(bound.worker.name) from None
         if changes:

@@ -13,6 +13,7 @@ from disco_agents.api.agents import add_agent_routes
 from disco_agents.api.errors import Failure, add_error_handlers
 from disco_agents.api.paging import Page
 from disco_agents.api.reservations import add_reservation_routes
+from disco_agents.api.store import add_store_routes
 from disco_agents.api.thresholds import add_threshold_routes
 from disco_agents.messenger.scheduling import SharedReads
 from disco_agents.schemas.api import (
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     from disco_agents.node import Node
 
 Reload = Callable[[], Awaitable[Reloaded]]
-_ANY_INSTANCE = ("/v1/instance/drain", "/v1/reload")
+_ANY_INSTANCE = ("/v1/instance/drain", "/v1/reload", "/v1/store/")
 _PORT = r"^[A-Za-z0-9_.-]{1,63}/[0-9]{1,20}:[0-9]{1,10}$"
 # Only so that the OpenAPI document names it: the guard has checked the token before any route runs.
 _BEARER = HTTPBearer(auto_error=False, description="Needed once the node has a token.")
@@ -49,7 +50,9 @@ _BEARER = HTTPBearer(auto_error=False, description="Needed once the node has a t
 def create_app(node: "Node", reload: Reload | None = None) -> FastAPI:
     async def needs_leader(request: Request) -> None:
         path = request.scope["path"]
-        asks_for_work = path == "/v1/trace" or (request.method != "GET" and path not in _ANY_INSTANCE)
+        asks_for_work = path == "/v1/trace" or (
+            request.method != "GET" and not path.startswith(_ANY_INSTANCE)
+        )
         if asks_for_work and (status := node.report.status()).standby:
             remedy = f"Ask the leader, {status.leader}." if status.leader else "Try again when one leads."
             raise HTTPException(409, f"Instance {status.instance} stands by. {remedy}")
@@ -67,6 +70,7 @@ def create_app(node: "Node", reload: Reload | None = None) -> FastAPI:
     )
     app.state.lists = {}  # For `Page`.
     add_error_handlers(app)
+    add_store_routes(app, node)
     add_threshold_routes(app, node)
     add_reservation_routes(app, node)
     add_agent_routes(app, node)
