@@ -23,10 +23,6 @@ class _Page:
     limit: int | None
     offset: int
 
-    def of(self, views: list[Any]) -> list[Any]:
-        self.response.headers["X-Total-Count"] = str(len(views))
-        return views[self.offset :][: self.limit]
-
     async def answer(self, views: Iterable[BaseModel]) -> Response:
         """Clients that ask alike share the work. The route names the rows' model in its `response_model`."""
         path, by_path = self.request.scope["path"], self.request.app.state.lists
