@@ -50,7 +50,6 @@ def run(
     gc.set_threshold(*COLLECTION_THRESHOLDS)
     from disco_agents import logs
     from disco_agents.launcher import Launcher, LaunchError
-    from disco_agents.network.store import StoreError
     from disco_agents.schemas.config import ConfigError, doubts, load_config
 
     try:
@@ -69,8 +68,7 @@ def run(
         log.debug("The node could not run", exc_info=True)
         print(logs.with_priority(str(error), logging.ERROR), file=sys.stderr)
         # Status 2 tells a service manager that a restart would not help.
-        bad_file = isinstance(error, ValueError | StoreError)
-        status = error.status if isinstance(error, LaunchError) else 2 if bad_file else 1
+        status = error.status if isinstance(error, LaunchError) else 2 if isinstance(error, ValueError) else 1
     except Exception:
         log.exception("The node failed")
         status = 1
