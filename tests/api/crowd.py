@@ -8,9 +8,10 @@ from ipaddress import IPv4Address
 from disco_agents.api.server import ApiServer
 from disco_agents.drivers.memory import MemoryBus, MemoryDriver
 from disco_agents.network.origin import Origin
-from disco_agents.network.ports import Port, PortId, PortKind
+from disco_agents.network.ports import Port, PortId, PortKind, Switch
 from disco_agents.network.quality import HeardTransit
 from disco_agents.node import Node
+from disco_agents.openflow.host_rules import home_rules
 from disco_agents.schemas.monitoring import Transit
 from disco_agents.schemas.paths import Binding, Host
 from tests.bus.rig import make_config
@@ -35,6 +36,16 @@ def fill(network, hosts):
     borders = [f"border {number}" for number in range(int((hosts / 10) ** 0.5))]
     table = [[1] * len(borders)] * len(borders)
     network.quality.transit["far"] = HeardTransit(0, Transit(borders=borders, bandwidth=table, latency=table))
+
+
+def add_large_switch(network, hosts):
+    """With rules for so many hosts. Returns the addresses of two that are on it."""
+    rules = [rule for number in range(hosts) for rule in home_rules(far_host(number))]
+    network.switches[1], network.installed_rules = Switch(label=1), lambda _: rules
+    own = [Host(mac=f"02:00:00:00:00:0{port}", area="a", switch=1, port=port) for port in (1, 2)]
+    for host in own:
+        network.hosts.set(network.own, host.mac, host)
+    return [host.mac for host in own]
 
 
 @asynccontextmanager

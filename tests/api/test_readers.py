@@ -14,7 +14,7 @@ from pydantic import BaseModel, Field
 
 from disco_agents import Agent, route
 from disco_agents.api.server import MAX_CONNECTIONS
-from tests.api.crowd import FAR, calls_by_turn, far_host, large_node
+from tests.api.crowd import FAR, add_large_switch, calls_by_turn, far_host, large_node
 from tests.cli.command import disco
 
 HOSTS = 9000
@@ -76,19 +76,22 @@ def client_of(server):
 
 async def test_no_route_does_work_for_every_host_in_one_turn():
     """It takes the routes from the API's own description, so that a new one is tried too."""
-    async with large_node(HOSTS, lists=Lists) as (_, server):
+    async with large_node(HOSTS, lists=Lists) as (node, server):
+        trace = "/v1/trace?src={}&dst={}".format(*add_large_switch(node.network, HOSTS))
         with calls_by_turn() as turns:
             [(_, description)] = await read_at_once(server, ["/v1/openapi.json"])
         most = {"/v1/openapi.json": max(turns)}
         paths = [path for path, methods in json.loads(description)["paths"].items() if "get" in methods]
         paths += ["/metrics", "/ui/feed", "/v1/hosts?filter=port=7&limit=1"]
         paths += ["/v1/trace?src=10.9.9.9&dst=10.9.9.8", "/v1/agents/lists/typed", "/v1/agents/lists/plain"]
+        paths += [trace]
         await read_at_once(server, ["/v1/agents/lists/typed?count=1"])  # Its routes are set up once.
         for path in paths:
             with calls_by_turn() as turns:
-                [(status, _)] = await read_at_once(server, [path])
+                [(status, body)] = await read_at_once(server, [path])
             assert status != 500, path
             most[path] = max(turns)
+        assert "no rule in table 0" in json.loads(body)["lost"]["reason"]
         assert {path: calls for path, calls in most.items() if calls >= HOSTS} == {}
 
 
@@ -148,6 +151,11 @@ async def test_a_host_that_stays_is_listed_once_while_others_come_and_go():
         macs = [row["mac"] for row in json.loads(reading.result()[0][1])]
         assert macs == sorted(set(macs))
         assert {far_host(number).mac for number in range(1000, 3000)} <= set(macs)
+
+        rival = far_host(2000).model_copy(update={"area": "a", "mobility": 1})
+        node.network.hosts.set(node.network.own, rival.mac, rival)
+        assert [(view.area, view.hosts) for view in node.report.areas()] == [("a", 1)]
+        assert node.network.hosts.held_by[FAR] == len(node.network.hosts) - 1
 
 
 async def test_a_list_that_fails_midway_is_an_error():
