@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from disco_agents.messenger.driver import Driver
 from disco_agents.messenger.messenger import Messenger
+from disco_agents.messenger.scheduling import sliced
 from disco_agents.openflow import punts, requirements
 from disco_agents.openflow.datapath import Datapath, SwitchError, SwitchFeatures, TableFeatures
 from disco_agents.openflow.hosted import HostedSwitches
@@ -77,9 +78,9 @@ async def _check_driver(driver: Driver) -> list[Finding]:
 
 async def _check_switches(switches: Switches | HostedSwitches | None) -> list[Finding]:
     datapaths = dict(sorted(switches.datapaths.items())) if switches else {}
-    answers = dict(
-        zip(datapaths, await asyncio.gather(*map(_read_features, datapaths.values())), strict=True)
-    )
+    # Staggered, so that the answers of a large area do not all come in one turn of the loop.
+    asking = (_read_features(each, index // 32 * 0.01) for index, each in enumerate(datapaths.values()))
+    answers = dict(zip(datapaths, await asyncio.gather(*asking), strict=True))
     tables: dict[int, dict[int, TableFeatures]] = {}
     # One at a time, as the answers are long. They are remembered, so the next run gets further.
     with suppress(TimeoutError):
@@ -87,7 +88,9 @@ async def _check_switches(switches: Switches | HostedSwitches | None) -> list[Fi
             for dpid, features in answers.items() if isinstance(switches, Switches) else ():
                 with suppress(SwitchError):
                     tables[dpid] = await datapaths[dpid].read_table_features(_TABLES) if features else {}
-    return [_check_switch(dpid, each, tables.get(dpid), switches) for dpid, each in answers.items()]
+    return [
+        _check_switch(dpid, each, tables.get(dpid), switches) async for dpid, each in sliced(answers.items())
+    ]
 
 
 def _check_switch(
@@ -113,7 +116,8 @@ def _check_switch(
     return Finding(check=check, ok=True, detail="; ".join([detail, *_limitations(features, tables, sharing)]))
 
 
-async def _read_features(datapath: Datapath) -> SwitchFeatures | None:
+async def _read_features(datapath: Datapath, delay: float) -> SwitchFeatures | None:
+    await asyncio.sleep(delay)
     with suppress(SwitchError, TimeoutError):
         async with asyncio.timeout(_SWITCH_TIMEOUT):
             return await datapath.read_features()
