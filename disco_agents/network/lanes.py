@@ -4,7 +4,7 @@ import asyncio
 import math
 import random
 from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from disco_agents.network.events import Event
@@ -30,6 +30,10 @@ async def _no_switches(_: Sequence[str]) -> bool:
     return False
 
 
+async def _none_unconfirmed(timeout: float, among: Iterable[int]) -> dict[int, str]:
+    return {}
+
+
 class Lanes:
     """Lanes are not stored. To keep one over a restart, store what `put` returned and put that at start."""
 
@@ -37,6 +41,8 @@ class Lanes:
         self._emit = emit
         self.confirmed: Callable[[Sequence[str]], Awaitable[bool]] = _no_switches
         """Waits for the switches, and says whether they hold all rules of the lanes with these names."""
+        self.unconfirmed: Callable[[float, Iterable[int]], Awaitable[dict[int, str]]] = _none_unconfirmed
+        """`Reconciler.unconfirmed`."""
         self.ready: Callable[[], bool] = lambda: False
         """The area's switches take lanes, and the model of them is whole."""
         self.refusal: Callable[[int], str | None] = lambda _: None
