@@ -31,7 +31,7 @@ steps:
   - ping: {size: full, ipv6: true}
 
   - say: The network is full of loops, yet a broadcast arrives once
-  - broadcast: {from: h3, within: 5s}
+  - broadcast: h3
 
   - say: TCP from domain a to domain c
   - tcp: {flows: [[h3, h9]], duration: 3s, min_rate: 10M}

@@ -18,7 +18,7 @@ from disco_agents.lab.traffic import FULL
 from disco_agents.lab.waiting import wait_until
 from tests.install.support import ROOT, run
 from tests.labkit import print_logs, topology
-from tests.real.support import assert_broadcasts_arrive_once, counter
+from tests.real.support import assert_broadcasts_arrive_once, counter, wait_broadcasts_arrive_once
 
 pytestmark = [pytest.mark.real, pytest.mark.timeout(900)]
 
@@ -246,7 +246,7 @@ def test_the_other_link_takes_over(faucet):
     lab.repair("a1", "f1")
     wait_until(lambda: len(lab.show("a", "links")) == 3, what="the link")
     lab.wait_connected()
-    assert_broadcasts_arrive_once(lab, ["ha1", "hf2"])
+    wait_broadcasts_arrive_once(lab, ["ha1", "hf2"])
 
 
 def test_an_event_socket_that_drops_or_is_taken_is_retried_and_the_gap_is_noticed(faucet):

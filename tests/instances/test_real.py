@@ -6,7 +6,7 @@ import pytest
 
 from disco_agents.lab.waiting import wait_until
 from tests.labkit import topology
-from tests.real.support import assert_broadcasts_arrive_once, flow_on, shared_lab
+from tests.real.support import flow_on, shared_lab, wait_broadcasts_arrive_once
 
 pytestmark = pytest.mark.real
 
@@ -85,4 +85,4 @@ def test_an_orphaned_area_is_adopted_and_handed_back(lab):
     in_charge(lab.controller("b"), 2)
     assert in_charge(lab.controller("a"), 1)["adopted"] == []
     lab.wait_connected()
-    assert_broadcasts_arrive_once(lab)
+    wait_broadcasts_arrive_once(lab)

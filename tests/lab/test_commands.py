@@ -27,7 +27,7 @@ steps:
   - expect: {show: neighbours, where: {state: up}, count: 1, within: 30s}
   - ping: {size: full, within: 30s}
   - udp: {from: h1, to: h3, rate: 1M, duration: 1s, max_loss: 50%}
-  - broadcast: {from: h1, within: 10s}
+  - broadcast: h1
   - counter: {at: a, name: bus_bytes/b/keepalive, over: 1s, rises: 1.., within: 10s}
   - tcp: {flows: [[h1, h2], [h2, h1]], duration: 1s, min_rate: 1M}
   - run: {at: h1, command: echo h2, prints: 10.0.0.2}

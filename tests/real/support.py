@@ -87,17 +87,22 @@ def wait_links_are_cables(lab, without=()):
 
 
 def assert_broadcasts_arrive_once(lab, senders=None):
-    """That is promised at rest, which may be a moment away. But a frame must never circle."""
+    for sender in senders or lab.hosts:
+        assert lab.broadcast(sender) == {host: int(host != sender) for host in lab.hosts}, sender
 
-    def arrives_once(sender):
-        copies = lab.broadcast(sender)
-        if max(copies.values()) > len(lab.network.panel.cables):
-            pytest.fail(f"A broadcast from {sender} circled: {copies}")
-        assert copies == {host: int(host != sender) for host in lab.hosts}
+
+def wait_broadcasts_arrive_once(lab, senders=None):
+    """Right after a change of cabling or of controllers a copy may be missing. None may ever be extra."""
+
+    def arrives(sender):
+        copies, expected = lab.broadcast(sender), {host: int(host != sender) for host in lab.hosts}
+        if any(copies[host] > expected[host] for host in copies):
+            pytest.fail(f"A broadcast from {sender} was duplicated: {copies}")  # Ends the wait.
+        assert copies == expected
         return True
 
     for sender in senders or lab.hosts:
-        wait_until(partial(arrives_once, sender), 10, f"one copy of a broadcast from {sender} at each host")
+        wait_until(partial(arrives, sender), 10, f"a broadcast from {sender} to reach each host")
 
 
 def counter(lab, area, name):

@@ -98,12 +98,8 @@ def test_parallel_peering_links_add_up(make_lab):
                 octets[int(sample)] += len(frame.data)
         return 8 * median(octets) / SAMPLE_TIME  # The median passes over a stall of a busy machine.
 
-    def doubled():
-        both = throughput(2)
-        print(f"two links: {both / 1e6:.2f} Mbit/s, one: {one / 1e6:.2f} Mbit/s, ratio {both / one:.3f}")
-        return both / one >= 1.9
-
+    both = throughput(2)
     lab.cut("a1", "b1", index=1)
-    one = wait_until(lambda: (rate := throughput(1)) > 9e6 and rate, 30, "one link to be full")
-    lab.repair("a1", "b1", index=1)
-    wait_until(doubled, 30, "twice the rate of one link")
+    one = throughput(1)
+    print(f"two links: {both / 1e6:.2f} Mbit/s, one: {one / 1e6:.2f} Mbit/s, ratio {both / one:.3f}")
+    assert one > 9e6 and both / one >= 1.9
