@@ -53,6 +53,11 @@ def test_a_file_becomes_a_topology(tmp_path, newline, encoding):
     )
 
 
+def test_a_switch_can_be_given_its_datapath_id(tmp_path):
+    lab = load(tmp_path, "areas: {a: [s1, s2, s3]}\ndatapath_ids: {s2: 0xffffffffffffffff}")
+    assert [switch.dpid for switch in lab.topology().switches] == [1, 2**64 - 1, 3]
+
+
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.yaml")))
 def test_the_examples_load(name):
     assert load_lab(EXAMPLES / f"{name}.yaml").steps
@@ -73,6 +78,9 @@ def test_the_examples_load(name):
         ("areas: {a: [s1]}\nhosts:\n  s1: s1", 3, "hosts.s1", "Choose another"),
         ("areas: {a: [s1]}\nhosts:\n  h: {at: s1, addresses: [10.0.0.1]}", 3, "addresses[0]", "10.0.0.1/8"),
         ("areas: {a: [s1]}\nhosts:\n  h: {at: s1, mac: ff:ff:ff:ff:ff:ff}", 3, "hosts.h.mac", "unicast"),
+        ("areas: {a: [s1]}\ndatapath_ids: {s11: 5}", 2, "datapath_ids.s11", "Did you mean `s1`"),
+        ("areas: {a: [s1, s2]}\ndatapath_ids: {s1: 2}", 2, "datapath_ids.s1", "`s2` has this id too"),
+        ("areas: {a: [s1]}\ndatapath_ids: {s1: 0}", 2, "datapath_ids.s1", "Choose another"),
         (NETWORK + "brokers: many", 4, "brokers", "per-area"),
         (NETWORK + "steps:\n  - pnig: all", 5, "steps[0].pnig", "Did you mean `ping`"),
         (NETWORK + "steps:\n  - ping", 5, "steps[0]", "key: value"),
