@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from disco_agents.cli import agent, bus, drain, lab, reserve, sim
+from disco_agents.cli import agent, bus, drain, forget, lab, reserve, sim, store
 from disco_agents.cli.check import check
 from disco_agents.cli.demo import demo
 from disco_agents.cli.doctor import doctor
@@ -36,7 +36,9 @@ app.add_typer(agent.app, name="agent")
 app.add_typer(bus.app, name="bus")
 app.add_typer(drain.drain, name="drain")
 app.add_typer(drain.undrain, name="undrain")
+app.add_typer(forget.app, name="forget")
 app.add_typer(reserve.app, name="reserve")
+app.add_typer(store.app, name="store")
 app.add_typer(lab.app, name="lab")
 app.add_typer(sim.app, name="sim")
 

@@ -1,4 +1,4 @@
-"""Every lab file in examples/, played as it is. `make test-examples` names this file; pytest does not find it."""
+"""Every lab file in examples/, played as it is. Only `make test-examples` collects this file."""
 
 import subprocess
 from pathlib import Path
