@@ -11,7 +11,7 @@ INSTALL := $(if $(shell command -v uv),uv pip install --python $(BIN)/python,$(B
 # Labs start many Python processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick test-examples bench faults lint schemas lab-packages
+.PHONY: demo test quick test-examples test-kernel test-matrix bench faults lint schemas lab-packages
 .NOTPARALLEL:
 
 demo: lab-packages $(VENV)/.product
@@ -26,6 +26,15 @@ quick: lint
 
 test-examples: lab-packages $(VENV)/.tools
 	$(BIN)/pytest tests/lab/play_examples.py $(ARGS)
+
+test-matrix: lab-packages $(VENV)/.tools
+	@scripts/install-packages matrix
+	scripts/test-matrix $(LEGS)
+
+test-kernel: lab-packages $(VENV)/.tools
+	@scripts/install-packages kernel
+	@scripts/fetch-kernel .kernel_cache
+	$(BIN)/pytest -v -rP tests/kernel/kernel_datapath.py $(ARGS)
 
 bench: lab-packages $(VENV)/.tools
 	@$(BIN)/python -m benchmarks $(BENCH) -- $(ARGS)

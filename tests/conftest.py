@@ -9,7 +9,7 @@ import pytest
 from disco_agents.lab.broker import PROGRAMS, Broker
 from tests.labkit import dummy_ovs, lab_sandbox, make_lab  # noqa: F401
 
-RABBITMQ_IMAGE = "rabbitmq:3.13-alpine"
+RABBITMQ_IMAGE = "rabbitmq:4.3-alpine"
 
 
 def require(present, remedy):
