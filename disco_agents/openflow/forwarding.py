@@ -42,7 +42,7 @@ class Forwarding:
         self._drops: object = None
         self._due = self._dirty_topology = self._dirty_paths = False
         reconciler.compile = self.flush
-        network.lanes.confirmed = self._lanes_confirmed
+        network.lanes.confirmed, network.lanes.unconfirmed = self._lanes_confirmed, reconciler.unconfirmed
         network.listen(self._note)
 
     @property
