@@ -138,6 +138,7 @@ class Report:
                 synced=reconciler.synced(dpid),
                 protected=self._switches.forwarding.protection.covers_switch(dpid),
                 problem=reconciler.cause(dpid),
+                writing=not (reconciler.synced(dpid) or reconciler.cause(dpid)),
                 packets=self._network.quality.rule_packets.get(dpid, {}),
             )
             for dpid, switch in sorted(self._network.switches.items())

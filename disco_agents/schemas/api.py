@@ -68,6 +68,8 @@ class SwitchView(BaseModel):
     """The rest of the area holds together without it."""
     problem: str | None
     packets: dict[str, int] = {}
+    writing: bool = False
+    """It is not synced only because a change is under way. Any other cause is in `problem`."""
 
 
 class PortView(BaseModel):

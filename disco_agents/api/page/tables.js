@@ -54,7 +54,8 @@ function describe(state, select) {
       columns: ["Switch", "Address", "Connected", "Ports", "Rules", "Synced", "Protected", "Problem"],
       cells: (row) => [
         pick("point", `${state.status.area}/${row.dpid}`, row.dpid), row.address, flagged(yesNo(row.connected), !row.connected),
-        row.ports, row.rules, yesNo(row.synced), yesNo(row.protected), row.problem,
+        row.ports, row.rules, yesNo(row.synced), yesNo(row.protected),
+        row.writing ? "is being written to" : row.problem,
       ],
     },
     hosts: {
