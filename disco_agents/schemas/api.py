@@ -34,7 +34,7 @@ class StatusView(BaseModel):
     def unready(self) -> str | None:
         """Why this instance cannot do its work yet."""
         if not self.broker_connected:
-            return "The broker is not connected. See `disco doctor`."
+            return "The broker is not connected, or has a memory or disk alarm. See `disco doctor`."
         if self.standby:
             return None if self.leader else "No instance leads yet."
         return None if self.state == "running" else f"The node is {self.state}."
