@@ -103,10 +103,11 @@ class Owner:
                 self._end(service)
         for name, (ended, stored) in list(self._ended.items()):
             if self._now() - ended > _CORRECTION_TIME or len(self._ended) > _MOST_ENDED:
-                del self._ended[name]
+                self._take(name, None)
+                self._store.note({(KIND, name): None})
             elif stored.terms.until and stored.terms.until > now:
                 reason = "it was ended early, by a clock that has since been set back"
-                self._take(name, _without_legs(stored).noting(now, "preempted", reason))
+                self._take(name, stored.model_copy(update={"ended": False}).noting(now, "preempted", reason))
                 self._save([self.services[name]])
                 self._repair_soon()
 
@@ -167,7 +168,9 @@ class Owner:
         """Work that is under way on a service of this name finds it replaced, and gives up."""
         for known in (self.services, self._ailing, self._ended):
             known.pop(name, None)
-        if stored:
+        if stored and stored.ended:
+            self._ended[name] = self._now(), stored
+        elif stored:
             self.services[name] = Service(name, stored)
             if stored.state == "preempted":
                 self._ailing[name] = 0, stored.history[-1].reason
@@ -231,9 +234,9 @@ class Owner:
 
     def _end(self, service: Service) -> None:
         self._agent.log.info("Reservation %s has reached its end time", service.id)
-        self._store.note({(KIND, service.id): None})
-        self._take(service.id, None)
-        self._ended[service.id] = self._now(), service.stored
+        ended = _without_legs(service.stored).model_copy(update={"ended": True})
+        self._store.note({(KIND, service.id): ended.model_dump_json()})
+        self._take(service.id, ended)
         self._agent.spawn(self._release(service.stored))
 
 

@@ -22,6 +22,8 @@ class Stored(Record):
     legs: dict[str, str] = Field(default_factory=dict)
     """The area of each."""
     history: tuple[HistoryEntry, ...] = ()
+    ended: bool = False
+    """Its end time has passed. It is kept out of sight for a while, as the clock may have been wrong."""
 
     @property
     def state(self) -> State:

@@ -7,8 +7,10 @@ from datetime import timedelta
 from itertools import groupby
 from random import Random
 
+from disco_agents.agents import reservation_holds, reservation_owner
 from disco_agents.agents.reservation import Reservation
 from disco_agents.agents.reservation_desk import ReservationError
+from disco_agents.agents.reservation_service import Stored
 from disco_agents.network import wall_clock
 from disco_agents.openflow.rules import Cause, cause_of
 from disco_agents.schemas.reservations import ReservationChange, ReservationRequest
@@ -123,12 +125,13 @@ def leftovers(sim: Simulation, excused: Collection[str] = ()) -> list[str]:
     for area, agent in agents(sim).items():
         if area in excused:
             continue
-        lanes = agent.network.lanes
+        lanes, store = agent.network.lanes, agent.network.store
+        services = [each for each in store.read(reservation_owner.KIND, Stored).values() if not each.ended]
         kinds = {
             "legs": agent.holds.holds,
             "ledger entries": agent.links.ledger.ends() or lanes.reserved,
             "labels": lanes.by_label,
-            "stored records": [kind for kind, _, _ in agent.network.store.items() if "reservation" in kind],
+            "stored records": services or store.read(reservation_holds.KIND, reservation_holds.Hold),
         }
         found += [f"{area} has {what}" for what, remains in kinds.items() if remains]
     for name, switch in sim.switches.items():

@@ -47,13 +47,16 @@ async def test_what_a_fast_clock_ends_at_the_start_is_back_once_it_is_corrected(
         await sim.start_node("a")
         await asyncio.sleep(10)
         assert not await listed(sim)
+        await sim.kill_node("a")
+        await sim.start_node("a")
         sim.set_clock("a-1", 0)
-        await asyncio.sleep(3)
+        await asyncio.sleep(6)
         assert {name: each.enforced for name, each in (await listed(sim)).items()} == {view.id: True}
 
 
 @simulated
-async def test_an_end_time_is_kept_with_a_full_disk():
+async def test_an_end_time_is_kept_with_a_full_disk_and_leaves_nothing(monkeypatch):
+    monkeypatch.setattr("disco_agents.agents.reservation_owner._CORRECTION_TIME", 5)
     sim = Simulation(line())
     sim.give_disks()
     async with sim:
@@ -62,3 +65,5 @@ async def test_an_end_time_is_kept_with_a_full_disk():
             disk.full = True
         await asyncio.sleep(6)
         assert (await listed(sim), leftovers(sim)) == ({}, [])
+        await asyncio.sleep(6)
+        assert not sim.nodes["a"].network.store.items()
