@@ -1,8 +1,10 @@
 """Faults that make an instance miss changes, and the record of what the operator has been promised."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from http import HTTPStatus
 from random import Random
 
 from disco_agents.agents import reservation_owner
@@ -11,12 +13,13 @@ from disco_agents.agents.reservation_service import Stored
 from disco_agents.network import thresholds
 from disco_agents.network.store import Store, StoreError
 from disco_agents.network.store_versions import UNVERSIONED
-from disco_agents.schemas.instances import Place, Presence, StoreCopy
+from disco_agents.schemas.instances import Presence, StoreCopy
 from disco_agents.schemas.reservations import ReservationView
 from disco_agents.schemas.thresholds import Threshold
 from disco_agents.sim.fault_actions import Action, Fault
 from disco_agents.sim.simulation import Simulation
 
+_RESERVATION = reservation_owner.KIND
 _DELETED = None
 _CLOCK_ERROR = 3600.0
 LIFETIME = 1800.0
@@ -27,100 +30,90 @@ LIFETIME = 1800.0
 class _Fate:
     """The values that an entry may have in the end. Of two changes that met only later, either may win."""
 
-    possible: set[object] = field(default_factory=set)
-    acknowledged: bool = False
+    acknowledged: set[int | None] = field(default_factory=set)
+    """Without those that a later change has replaced."""
+    unanswered: list[int | None] = field(default_factory=list)
+
+    def change(self, old: int | None, new: int | None) -> None:
+        self.acknowledged = self.acknowledged - {old or 0} | {new}
 
 
 class Promises:
+    """One number stands for an entry's value: a threshold's port, or a reservation's bandwidth."""
+
     def __init__(self) -> None:
-        self._fates: dict[tuple[str, Place], _Fate] = {}
+        self._fates: defaultdict[tuple[str, str, str], _Fate] = defaultdict(_Fate)
+        """By area, kind and key."""
         self._changes = 0
 
     def change_threshold(self, sim: Simulation, rng: Random) -> str | None:
         """Each value is new, and no name is used again after its deletion."""
-        areas = [area.name for area in sim.topology.areas if sim.leader(area.name)]
-        areas = [area for area in areas if not sim.frozen(area)]
-        if not areas:
+        area = sim.area_of(_any_instance(sim, rng))
+        if not sim.leader(area) or sim.frozen(area):
             return None
-        area = rng.choices(
-            areas, [sum(area == each.config.area for each in sim.instances.values()) ** 2 for area in areas]
-        )[0]
         store, self._changes = sim.nodes[area].network.store, self._changes + 1
         known = _values(store, thresholds.KIND)
         name = rng.choice(sorted(known)) if known and rng.random() < 0.6 else f"t{self._changes}"
         value = _DELETED if name in known and rng.random() < 0.5 else self._changes
-        what = f"{sim.leader(area)} {'deletes' if value is _DELETED else 'sets'} the threshold {name}"
-        fate = self._fates.setdefault((area, (thresholds.KIND, name)), _Fate())
+        what = f"{sim.leader(area)} {'sets' if value else 'deletes'} the threshold {name}"
+        fate = self._fates[area, thresholds.KIND, name]
+        threshold = Threshold(name=name, metric="load", above=0.9, switch=1, port=value) if value else None
         try:
-            # It names a switch that does not exist, so that it is never raised.
-            threshold = value and Threshold(name=name, metric="load", above=0.9, switch=0, port=value)
-            store.put(thresholds.KIND, name, threshold or None)
+            store.put(thresholds.KIND, name, threshold)
         except StoreError:
+            fate.acknowledged = fate.acknowledged or {_DELETED}
             return f"{what}, and is refused"
-        fate.possible = fate.possible - {known.get(name, "nothing")} | {value}
-        fate.acknowledged = True
+        fate.change(known.get(name), value)
         return what
 
     async def follow(
-        self, sim: Simulation, request: Awaitable[ReservationView], name: str | None, terms: object
+        self, sim: Simulation, request: Awaitable[ReservationView], name: str | None, bandwidth: int | None
     ) -> None:
-        """A request about the reservation `name`, or for a new one. None for `terms` deletes it."""
-        area = (name or "").rpartition("-")[0]
-        fate = self._fates.setdefault((area, (reservation_owner.KIND, name or "")), _Fate())
-        owner = sim.nodes.get(area)
-        before = _values(owner.network.store, reservation_owner.KIND).get(name or "") if owner else None
-        # Without an answer, it may or may not have been done.
-        unanswered = _Unanswered(terms)
-        fate.possible.add(unanswered)
+        """A request about the reservation `name`, or for a new one. No bandwidth deletes it."""
+        before = None
+        if name:
+            self._reservation(name).unanswered.append(bandwidth)
+            if owner := sim.nodes.get(name.rpartition("-")[0]):
+                before = _values(owner.network.store, _RESERVATION).get(name)
         try:
             view = await request
         except ReservationError as error:
-            if error.status != 503:
-                fate.possible.discard(unanswered)
+            if name and error.status != HTTPStatus.SERVICE_UNAVAILABLE:
+                self._reservation(name).unanswered.remove(bandwidth)
             return
-        if name is None:
-            fate = self._fates.setdefault(
-                (view.id.rpartition("-")[0], (reservation_owner.KIND, view.id)), _Fate()
-            )
-        if name or not fate.acknowledged:
-            fate.possible = fate.possible - {unanswered, before or "nothing"} | {terms}
-        fate.acknowledged = True
+        fate = self._reservation(view.id)
+        if name:
+            fate.unanswered.remove(bandwidth)
+        if name or not fate.acknowledged:  # The answer to a change may overtake that to the first request.
+            fate.change(before, bandwidth)
 
     def broken(self, sim: Simulation) -> list[str]:
         found = []
         for name, instance in sim.instances.items():
             store, area = instance.node.network.store, instance.config.area
-            kept = {kind: _values(store, kind) for kind in (thresholds.KIND, reservation_owner.KIND)}
-            for (owner, (kind, key)), fate in self._fates.items():
-                possible = {each.value if isinstance(each, _Unanswered) else each for each in fate.possible}
+            kept = {kind: _values(store, kind) for kind in (thresholds.KIND, _RESERVATION)}
+            for (owner, kind, key), fate in self._fates.items():
                 value = kept[kind].get(key, _DELETED)
-                if not fate.acknowledged:
-                    if owner == area and kind == thresholds.KIND and value is not _DELETED:
-                        found.append(f"{name} has the {kind} {key}, which was refused")
-                elif owner == area and value not in possible:
-                    what = (
-                        "lacks"
-                        if value is _DELETED
-                        else "has the deleted"
-                        if possible == {_DELETED}
-                        else "has an outdated"
-                    )
-                    found.append(f"{name} {what} {kind} {key}")
+                if (
+                    owner == area
+                    and fate.acknowledged
+                    and value not in (*fate.acknowledged, *fate.unanswered)
+                ):
+                    state = "an outdated" if any(fate.acknowledged) else "the deleted or refused"
+                    found.append(f"{name} {f'has {state}' if value else 'lacks the'} {kind} {key}")
             found += [f"{name} says: {text}" for text in instance.store_problems()]
             if _versioned(store) != _versioned(sim.nodes[area].network.store):
                 found.append(f"the store of {name} differs from its leader's")
         return found
 
-
-@dataclass(eq=False)
-class _Unanswered:
-    value: object
+    def _reservation(self, name: str) -> _Fate:
+        return self._fates[name.rpartition("-")[0], _RESERVATION, name]
 
 
-def _values(store: Store, kind: str) -> dict[str, object]:
+def _values(store: Store, kind: str) -> dict[str, int | None]:
     if kind == thresholds.KIND:
         return {name: each.port for name, each in store.read(kind, Threshold).items()}
-    return {name: each.terms.bandwidth for name, each in store.read(kind, Stored).items()}
+    return {name: each.terms.bandwidth for name, each in store.read(kind, Stored).items() if not each.ended}
 
 
 def _versioned(store: Store) -> set[tuple[str, str, str]]:

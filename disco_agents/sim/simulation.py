@@ -60,6 +60,9 @@ class Simulation(Fabric):
         running = dict.fromkeys(self._area_of[name] for name in self.instances)
         return {area: self.instances[self._running(area)].node for area in running}
 
+    def area_of(self, instance: str) -> str:
+        return self._area_of[instance]
+
     def leader(self, area: str) -> str | None:
         """Of two that believe so, the one that is not frozen."""
         leaders = [name for name in self._instances_of(area) if self.instances[name].leads]

@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from disco_agents.network.store_versions import ABSENT
 from disco_agents.openflow.roles import Role
 from disco_agents.openflow.rules import IN_PORT, Cause, Output, Rule, cookie, match
 from disco_agents.sim import fault_checks
@@ -28,6 +29,31 @@ def test_a_seed_replays_in_another_process():
     play(7, told.append)
     result = disco("sim", "faults", "--seed", 7, PYTHONHASHSEED="1")
     assert result.stdout == "\n".join([*told, "1 of 1 schedules kept every invariant.\n"])
+
+
+def the_leaders_store_replaces(ours, theirs, we_lead):
+    return {} if we_lead else dict.fromkeys(ours.entries, ABSENT) | theirs.entries
+
+
+def deletions_lose(ours, theirs, we_lead):
+    return {
+        at: entry
+        for at, entry in theirs.entries.items()
+        if entry.text and not ours.entries.get(at, ABSENT).text
+    }
+
+
+@pytest.mark.virtual
+@pytest.mark.parametrize(
+    ("merge", "words"),
+    [(the_leaders_store_replaces, "lacks the threshold"), (deletions_lose, "has the deleted")],
+)
+def test_a_wrong_merge_of_stores_is_seen(merge, words, monkeypatch):
+    monkeypatch.setattr("disco_agents.network.store_versions.merged", merge)
+    monkeypatch.setattr("disco_agents.sim.faults._PATIENCE", 5)
+    with pytest.raises(Violation, match=words):
+        for seed in (31, 19, 1):
+            play(seed)
 
 
 @simulated
