@@ -217,7 +217,7 @@ class Instance:
             reason = await self._lead()
             log.warning("Standing down, because %s", reason)
             for link in self._links.values():
-                link.run(Link.submit if link.foreign or self._vigil.leader else Link.read)
+                link.run(Link.submit)  # A master that a switch has demoted gets no pulses until it submits.
             await self.node.stop(graceful=False)
             self.node, self._reign = self._make_node(), None
             self.node.counters["stand_downs"] += 1
