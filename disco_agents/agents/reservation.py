@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 
 from disco_agents.agents.reservation_desk import LIST, ORDER, Desk
-from disco_agents.agents.reservation_holds import Holds
+from disco_agents.agents.reservation_holds import Hold, Holds
 from disco_agents.agents.reservation_links import Links
 from disco_agents.agents.reservation_owner import REFRESH, Owner
 from disco_agents.agents.reservation_search import SURVEY
@@ -25,6 +25,7 @@ from disco_agents.schemas.signalling import (
     Page,
     Refresh,
     Release,
+    Released,
     Standing,
     Standings,
     Survey,
@@ -32,6 +33,7 @@ from disco_agents.schemas.signalling import (
 
 _NUDGE = "reservation.nudge"
 _NUDGE_TIMEOUT = 0.5
+_CONFIRM_TIMEOUT = 0.7  # The owner waits a second for a release.
 _PERIOD = 2.0
 _GATHERING_TIME = 0.02
 _STARTING_TIME = 3.0
@@ -87,10 +89,8 @@ class Reservation(Agent):
         return Booked(standing=await self._confirmed(opening.leg, self.holds.open(opening)))
 
     @on_request(RELEASE)
-    async def release(self, release: Release) -> Done:
-        self.holds.release(release.attempt)
-        await self.network.lanes.confirmed(())
-        return Done()
+    async def release(self, release: Release) -> Released:
+        return Released(unconfirmed=await self._unconfirmed(self.holds.release(release.attempt)))
 
     @on_request(REFRESH)
     async def refresh(self, refresh: Refresh) -> Standings:
@@ -128,10 +128,20 @@ class Reservation(Agent):
     async def _confirmed(self, leg: str, standing: Standing) -> Standing:
         if standing.fault:
             return standing
-        if not await self.network.lanes.confirmed([self.holds.holds[leg].lane]):
-            return Standing(fault=f"the switches of area {self.area} did not confirm its rules")
+        hold = self.holds.holds[leg]
+        if not await self.network.lanes.confirmed([hold.lane]):
+            fault, causes = (
+                f"the switches of area {self.area} did not confirm its rules",
+                await self._unconfirmed([hold]),
+            )
+            return Standing(fault=f"{fault} ({causes})" if causes else fault)
         await self.network.store.mirrored()
         return self.holds.standing(leg)  # A switch may have refused the limits for other traffic.
+
+    async def _unconfirmed(self, holds: list[Hold]) -> str:
+        switches = {dpid for hold in holds for dpid, _ in hold.hops} & self.network.switches.keys()
+        late = await self.network.lanes.unconfirmed(_CONFIRM_TIMEOUT, switches)
+        return "; ".join(f"switch {self.area}/{dpid} {cause}" for dpid, cause in late.items())
 
     async def _nudge(self, owner: str) -> None:
         with suppress(TimeoutError, BusError):

@@ -132,8 +132,11 @@ class Holds:
             self._put(self._opened(hold, opening.way)) if hold else Standing(fault="its first leg has gone")
         )
 
-    def release(self, attempt: str) -> None:
-        self._drop(list(self._attempts.get(attempt, ())))
+    def release(self, attempt: str) -> list[Hold]:
+        """Returns what it held."""
+        holds = {leg: self.holds[leg] for leg in self._attempts.get(attempt, ())}
+        self._drop(list(holds))
+        return list(holds.values())
 
     def refresh(self, refresh: Refresh) -> list[str]:
         """Returns the owners of what has now been pre-empted."""

@@ -3,6 +3,7 @@
 import asyncio
 import random
 from collections.abc import Coroutine, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -10,11 +11,12 @@ from typing import Any, TypeVar
 from disco_agents.agents.reservation_search import Search, Step
 from disco_agents.messenger.agent import Agent
 from disco_agents.messenger.driver import BusError
+from disco_agents.network import caveats
 from disco_agents.network.ports import PortId
 from disco_agents.network.store import StoreError
 from disco_agents.schemas.lanes import Selector
 from disco_agents.schemas.reservations import Terms
-from disco_agents.schemas.signalling import Booked, Booking, Done, Flow, Opening, Release, Standing
+from disco_agents.schemas.signalling import Booked, Booking, Flow, Opening, Release, Released, Standing
 
 T = TypeVar("T")
 
@@ -77,20 +79,27 @@ class Signaller:
     async def release(self, attempt: str, areas: Iterable[str]) -> None:
         """An area that misses this finds out by the next refresh."""
         body, request = Release(attempt=attempt), self._agent.request
-        asked = (request(area, RELEASE, body, Done, _RELEASE_TIMEOUT) for area in dict.fromkeys(areas))
-        await asyncio.gather(*asked, return_exceptions=True)
+        asked = {
+            area: request(area, RELEASE, body, Released, _RELEASE_TIMEOUT) for area in dict.fromkeys(areas)
+        }
+        for area, reply in zip(
+            asked, await asyncio.gather(*asked.values(), return_exceptions=True), strict=True
+        ):
+            if cause := reply.unconfirmed if isinstance(reply, Released) else f"area {area} did not answer":
+                caveats.add(f"The old path may stay in force for now: {cause}.")
 
     async def set_up(self, flows: list[Flow], bound: float | None) -> Attempt:
         """Returns once all switches carry the flows. Raises RefusedError or StoreError."""
-        try:
+        reasons = [f"the areas took more than {_TIME_LIMIT:g} s to answer"]
+        with suppress(TimeoutError):
             async with asyncio.timeout(_TIME_LIMIT):
-                return await self._persist(flows, bound)
-        except TimeoutError:
-            raise RefusedError(f"the areas took more than {_TIME_LIMIT:g} s to answer") from None
+                if attempt := await self._persist(flows, bound, reasons):
+                    return attempt
+        raise RefusedError(reasons[-1])
 
-    async def _persist(self, flows: list[Flow], bound: float | None) -> Attempt:
+    async def _persist(self, flows: list[Flow], bound: float | None, reasons: list[str]) -> Attempt | None:
         """Half-booked rivals can each be in the other's way, so after a race a refusal is not final."""
-        patience, reason = 0, ""
+        patience = 0
         for turn in range(_TRIES):
             attempt = Attempt()
             try:
@@ -109,11 +118,12 @@ class Signaller:
             except asyncio.CancelledError:
                 self._agent.spawn(self.release(attempt.name, attempt.legs.values()))
                 raise
+            reasons.append(reason)
             await self.release(attempt.name, attempt.legs.values())
             if patience < 0:
                 break
             await asyncio.sleep(random.uniform(0, 0.02 * 1.6**turn))
-        raise RefusedError(reason)
+        return None
 
     async def _search(self, flow: Flow, bound: float | None) -> tuple[Step, ...]:
         hosts = []

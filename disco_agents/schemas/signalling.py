@@ -149,6 +149,11 @@ class Done(Record):
     pass
 
 
+class Released(Record):
+    unconfirmed: str = ""
+    """The switches that may still hold the rules, each with the cause."""
+
+
 class Order(Record):
     """For the owner: with `add`, `change`, or neither to delete."""
 
