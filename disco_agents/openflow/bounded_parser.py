@@ -13,7 +13,7 @@ from os_ken.ofproto import ofproto_parser, ofproto_protocol
 
 VERSIONS = range(1, 8)
 """OpenFlow 1.0 to the draft of 1.6, as a header numbers them."""
-CALLS_A_BYTE = 8
+CALLS_A_BYTE = 6
 """The densest legal messages need 3."""
 
 _PARSERS: dict[int, Callable[..., Any]] = {

@@ -192,7 +192,7 @@ class Switch(Device):
 
     def send_to_controllers(self, in_port: int, cookie: int, frame: bytes) -> None:
         for link in self.connections:
-            if link.process.backlog < _MAX_BACKLOG:
+            if link.process.backlog < _MAX_BACKLOG and (link.role is not Role.SLAVE or link.slave_events):
                 link.tell(link.listener.frame_received, in_port, cookie, frame)
 
 
@@ -210,6 +210,8 @@ class Connection:
         self.id = switch.dpid
         self.local_address = address
         self.role = Role.EQUAL
+        self.slave_events = False
+        """A slave gets frames only once it has asked to be one, as that also asks for them."""
         self.demoted: Callable[[], None] = lambda: None
         self._repeated: tuple[bytes | None, float] = None, 0.0
         self._repeats = 0
@@ -241,6 +243,7 @@ class Connection:
         self._after(self._delay, self._repeat, self._repeats)
 
     async def request_role(self, role: Role, generation: int) -> int | None:
+        self.slave_events |= role is Role.SLAVE
         answer = await self._ask(
             lambda: self._switch.set_role(self, role, generation) if self._open else None
         )

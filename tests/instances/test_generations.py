@@ -1,5 +1,6 @@
 """Generation ids wrap around, and a switch may come with any that an earlier controller left."""
 
+import asyncio
 import signal
 import socket
 import struct
@@ -10,7 +11,7 @@ from disco_agents.lab.waiting import wait_until
 from disco_agents.openflow.roles import wrapped
 from disco_agents.sim.simulation import Simulation
 from tests.core.support import assert_one_network
-from tests.instances.support import masters, shaped, standby_of, until
+from tests.instances.support import masters, shaped, standby_of, status, until
 from tests.instances.test_adoption import prepared, ring
 from tests.sim.support import network, simulated
 from tests.switches.conftest import start  # noqa: F401
@@ -47,6 +48,23 @@ async def test_a_frozen_leader_is_fenced_whatever_ids_the_switches_came_with(lef
         await sim.converge()
         assert (masters(sim, "DEF"), sim.instances[old].leads) == ({new}, False)
         await assert_one_network(sim)
+
+
+@simulated
+async def test_a_deposed_leader_hears_its_successor_without_a_broker():
+    async with Simulation(shaped(network({"b": "DE"}, "DE"), b={"instances": 2})) as sim:
+        sim.bus.broker_down()
+        for name in ("b-1", "b-2"):  # The leader must never have been a slave on its connections.
+            await sim.kill_node(name)
+        await sim.start_node("b-1")
+        await sim.converge()
+        await sim.start_node("b-2")
+        await sim.converge()
+        sim.freeze("b-1")
+        await until(lambda: masters(sim, "DE") == {"b-2"}, 0.5)
+        sim.thaw("b-1")
+        await asyncio.sleep(3)
+        assert (masters(sim, "DE"), status(sim, "b-1").leader) == ({"b-2"}, "b-2")
 
 
 @simulated

@@ -52,12 +52,7 @@ def other_app(tmp_path):
     return tmp_path / "other.py"
 
 
-@pytest.mark.parametrize("launch", ["alone", "with another application", "by another launcher"])
-def test_a_peer_with_a_wrong_length_inside_a_message_is_dropped_and_named(start, other_app, launch):
-    if launch == "by another launcher":
-        node = start(other_app, launcher=PLAIN_LAUNCHER).ready()
-    else:
-        node = start(*([] if launch == "alone" else ["--app", other_app])).ready()
+def assert_wrong_lengths_are_dropped_and_named(node):
     with ScriptedSwitch(node.port, 100) as healthy:
         for version in range(1, 8):
             until_dropped(dial(node, 10 + version, hello(version, NOTHING)))
@@ -73,6 +68,12 @@ def test_a_peer_with_a_wrong_length_inside_a_message_is_dropped_and_named(start,
             assert_named(node, f"Switch {dpid} at 127.0.0.1 ", "malformed")
         assert node.switch(100)["connected"] and not healthy.dropped.is_set()
     assert "Traceback" not in node.output
+
+
+@pytest.mark.parametrize("launcher", [None, PLAIN_LAUNCHER], ids=["disco run", "another launcher"])
+def test_wrong_lengths_beside_another_application(start, other_app, launcher):
+    node = start(*([] if launcher else ["--app"]), other_app, launcher=launcher)
+    assert_wrong_lengths_are_dropped_and_named(node.ready())
 
 
 def test_a_guest_skips_such_a_message_and_leaves_the_connection(start, other_app):
@@ -111,6 +112,7 @@ def test_switches_that_fail_the_handshake_are_named_and_health_checks_are_not(st
         assert_named(node, "127.0.0.2 does not finish")
         wait_until(lambda: "127.0.0.3:" in node.output and "127.0.0.4:" in node.output)
     assert len(faults(node)) == 5
+    assert_wrong_lengths_are_dropped_and_named(node)
 
 
 def test_switches_that_fail_tls_are_named_and_health_checks_are_not(start, tmp_path):
