@@ -5,6 +5,7 @@ If it then has more than the leader, it sends its own in return.
 """
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -72,26 +73,22 @@ class Mirror:
     def hear(self, other: Presence) -> None:
         name, replicas = other.instance, self.replicas
         replicas.heard(other)
-        earlier = None
+        earlier, leads = None, other.generation is not None
         if self.state.is_held_by(other):
             replicas.equal(name)
-            if other.generation is not None:
+            if leads:
                 self._taken.clear()
-        elif earlier := next(
-            (each for each in reversed(self._superseded) if each[1].is_held_by(other)), None
-        ):
-            # A leader's presence may have been overtaken by its changes.
-            if other.generation is None or self._loop.time() - earlier[0] > _LAG:
-                replicas.follows(name, earlier[1].latest, earlier[0])
-        else:
-            ahead = other.generation is not None and other.history != self.state.history and not self._leads
+        elif not (earlier := self._earlier(other)):
+            ahead = leads and other.history != self.state.history and not self._leads
             replicas.differs(name, self.state.latest, ahead)
+        elif not leads or self._loop.time() - earlier[0] > _LAG:  # Or its changes have overtaken this.
+            replicas.follows(name, earlier[1].latest, earlier[0])
         for waiter, (states, holders) in self._waiters.items():
             if any(state.is_held_by(other) for state in states):
                 holders.add(name)
             if holders.issuperset(replicas.present()):
                 waiter.set()
-        if self._leads and other.generation is None and not other.resigns:
+        if self._leads and not leads and not other.resigns:
             lagging = earlier is not None and self._loop.time() - earlier[0] < _LAG
             if self._sent.is_held_by(other):
                 self._retries.pop(name, None)
@@ -120,6 +117,14 @@ class Mirror:
     @property
     def _leads(self) -> bool:
         return not self._messenger().driver.standby
+
+    def _earlier(self, other: Presence) -> tuple[float, _State] | None:
+        """The state of ours that it still holds, and when that was superseded."""
+        # A leader of the first release may have come back to the same values by changes of its own.
+        ambiguous = other.generation is not None and other.history is None
+        oldest = self._loop.time() - _LAG if ambiguous else -math.inf
+        held = (each for each in reversed(self._superseded) if each[0] > oldest and each[1].is_held_by(other))
+        return next(held, None)
 
     def _keep_up(self) -> None:
         self._upkeep = self._loop.call_later(_UPKEEP_PERIOD, self._keep_up)
@@ -213,7 +218,9 @@ class Mirror:
             finally:
                 del self._waiters[waiter]
         if missed := self.replicas.missed(holders):
-            caveats.add(" ".join([*missed, "A takeover would go without it until the stores have merged."]))
+            caveats.add(
+                " ".join([*missed, "It may be missing after a takeover, until the stores have merged."])
+            )
 
 
 def _hash(value: object) -> int:

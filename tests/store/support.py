@@ -24,7 +24,8 @@ def roles(sim):
 async def ask(sim, name, method, path, body=None):
     """`name` is an instance's, or an area's for its leader."""
     node = sim.instances[name].node if name in sim.instances else sim.nodes[name]
-    async with httpx.AsyncClient(transport=httpx.ASGITransport(create_app(node))) as api:
+    app = vars(node).get("test_app") or vars(node).setdefault("test_app", create_app(node))
+    async with httpx.AsyncClient(transport=httpx.ASGITransport(app)) as api:
         return await api.request(method, f"http://node/v1/{path}", json=body)
 
 

@@ -53,8 +53,8 @@ def path(tmp_path):
 
 
 @asynccontextmanager
-async def running(config):
-    instance = Instance(load_config(config), partial(MemoryDriver, bus=MemoryBus()))
+async def running(config, bus=None):
+    instance = Instance(load_config(config), partial(MemoryDriver, bus=bus or MemoryBus()))
     await instance.start()
     try:
         yield instance.node
@@ -104,6 +104,19 @@ async def test_a_machine_with_a_new_name_keeps_its_store(tmp_path, monkeypatch):
 
 
 @simulated
+async def test_a_standby_with_a_new_name_is_not_missed_under_its_old_one(config, tmp_path, monkeypatch):
+    (tmp_path / "standby").mkdir()
+    async with running(config, bus := MemoryBus()) as leader:
+        await asyncio.sleep(1)
+        for name in ("old", "new"):
+            monkeypatch.setattr("socket.gethostname", lambda name=name: name)
+            async with running(configure(tmp_path / "standby", instance=""), bus):
+                note(leader.network.store, name)
+                await asyncio.sleep(3)
+                assert (leader.report.status().standbys, problems(leader)) == ([name], "")
+
+
+@simulated
 async def test_a_store_that_may_be_anothers_is_named(config, path, caplog):
     written(other := path.with_name("a@other.sqlite"), "one")
     for _ in range(2):
@@ -135,9 +148,10 @@ async def test_what_is_removed_under_a_running_node_is_written_again(what, write
         shutil.rmtree(path.parent) if what == "folder" else Path(f"{path}{what}").unlink()
         note(node.network.store, "after") if writes_again else await asyncio.sleep(2)
         shutil.copytree(path.parent, crashed := config.parent / "crashed")
+        assert keys(Store(crashed / path.name)) == keys(node.network.store)
         with pytest.raises(StoreError, match="Another process"):
             Instance(load_config(config))
-    assert keys(Store(crashed / path.name)) == keys(Store(path)) == keys(node.network.store)
+    assert keys(Store(path)) == keys(node.network.store)
 
 
 @simulated

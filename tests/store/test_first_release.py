@@ -127,3 +127,20 @@ async def test_as_a_leader_it_is_followed_but_wipes_nothing_that_it_has_missed(t
     assert "differs from that of the leader" in node.report.status().problems[0]
     task.cancel()
     await sim.stop()
+
+
+@simulated
+async def test_a_deletion_of_its_own_is_followed_although_the_message_was_lost(tmp_path):
+    sim, _ = await rooter(tmp_path)
+    await sim.kill_node("root-1")
+    task = await beside(other := FirstRelease(sim, {}, generation=2**40), 0.1)
+    node = await sim.start_node("root-1")
+    await asyncio.sleep(1)
+    other.write(OLD, "1")
+    await asyncio.sleep(1)
+    assert values(node) == {OLD: "1"}
+    other.values = {}
+    await asyncio.sleep(2)
+    assert (values(node), node.report.status().problems) == ({}, [])
+    task.cancel()
+    await sim.stop()

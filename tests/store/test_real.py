@@ -33,6 +33,10 @@ def make_room(lab, instance):
     lab.sandbox.run(["rm", f"{instance.config['state_dir']}/filler"])
 
 
+def leads(status):
+    return (status["standby"], status["state"]) == (False, "running")
+
+
 def reservations(instance):
     return [(view["priority"], view["enforced"]) for view in instance.show("reservations")]
 
@@ -57,7 +61,7 @@ def test_full_disks_lose_no_acknowledged_change_and_pre_empt_nothing(lab):
         instance.kill()
         make_room(lab, instance)
     new.start()
-    wait_until(lambda: not new.show("status")["standby"], 30, "the standby to lead")
+    wait_until(lambda: leads(new.show("status")), 30, "the standby to lead")
     assert reservations(new) == []
     old.start()
     wait_until(lambda: reservations(new) == [(0, True)], 30, "the stores to merge")

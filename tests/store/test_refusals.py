@@ -51,8 +51,9 @@ async def test_a_victim_stands_if_its_rivals_owner_dies_before_it_has_stored_any
     async with Simulation(line(state_dir=tmp_path)) as sim:
         first = await add(sim, "hC", "hF", "15M")
         rival = sim.nodes["a"].agents.get("reservation").spawn(add(sim, "hB", "hE", "15M", priority=7))
-        while len(sim.nodes["b"].agents.get("reservation").holds.holds) < 2:
-            await asyncio.sleep(0.0001)
+        async with asyncio.timeout(0.1):
+            while len(sim.nodes["b"].agents.get("reservation").holds.holds) < 2:
+                await asyncio.sleep(0.0001)
         for area in "ab" if restart else "a":
             await sim.kill_node(area)
         assert rival.cancelled()
