@@ -10,6 +10,15 @@ from disco_agents.lab.broker import PROGRAMS, Broker
 from tests.labkit import dummy_ovs, lab_sandbox, make_lab  # noqa: F401
 
 RABBITMQ_IMAGE = "rabbitmq:4.3-alpine"
+PARTS = ("tests/authoring/", "tests/drivers/", "tests/lab/test_network.py", "tests/sim/", "tests/switches/")
+"""The real tests here run no whole network, so they can run beside one."""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("real") and not item.nodeid.startswith(PARTS):
+            item.add_marker("network")
 
 
 def require(present, remedy):

@@ -30,6 +30,7 @@ def run(file: LabFile, plot: Path | None, stay: bool = False) -> None:
 
 def _play(lab: Lab, file: LabFile, plot: Path | None) -> None:
     with ExitStack() as recording:
+        lab.network.ovs.prioritise()  # A switch that waits for a core drops frames, which steps count.
         player = Player(lab)
         if plot:
             recorder = BusRecorder(lab)

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.real
 
 def test_a_rooter_cures_congestion_on_real_links(make_lab):
     lab = make_lab(load_topology(Path(__file__).parents[2] / "examples" / "rooter-cure.yaml"))
+    lab.network.ovs.prioritise()
     lab.wait_connected()
     for pair in (("h1", "h3"), ("h2", "h4")):
         lab.udp(*pair, 6_000_000, seconds=40).wait_started()

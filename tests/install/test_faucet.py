@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import socket
-import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -16,7 +15,7 @@ from benchmarks.faucet_peer import faucet_environment
 from disco_agents.lab.testbed import Lab
 from disco_agents.lab.traffic import FULL
 from disco_agents.lab.waiting import wait_until
-from tests.install.support import ROOT, run
+from tests.install.support import ROOT, make_environment, run
 from tests.labkit import print_logs, topology
 from tests.real.support import assert_broadcasts_arrive_once, counter, wait_broadcasts_arrive_once
 
@@ -34,8 +33,7 @@ def programs(tmp_path_factory, request):
         yield Path(ready, "bin")
         return
     home, wheel = tmp_path_factory.mktemp("faucet"), request.getfixturevalue("wheel")
-    run(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=home)
-    run(sys.executable, "-m", "pip", "--python", "venv", "install", "--no-compile", "faucet", wheel, cwd=home)
+    make_environment(home, "faucet", wheel)
     yield home / "venv/bin"
     shutil.rmtree(home / "venv")
 

@@ -1,12 +1,11 @@
 """The package works when installed, away from the checkout."""
 
 import shutil
-import sys
 import zipfile
 
 import pytest
 
-from tests.install.support import ROOT, run
+from tests.install.support import ROOT, make_environment, pip_install, run
 
 LOAD_ENTRY_POINTS = """
 import disco_agents, importlib.metadata
@@ -19,12 +18,12 @@ pytestmark = [pytest.mark.real, pytest.mark.timeout(600)]
 
 
 @pytest.fixture(scope="module", params=["wheel", "git"])
-def home(request, tmp_path_factory, repository):
+def home(request, tmp_path_factory, repository, wheel):
     """A directory with a fresh virtual environment that has the package and nothing optional."""
-    source = request.getfixturevalue("wheel") if request.param == "wheel" else f"git+{repository.as_uri()}"
     home = tmp_path_factory.mktemp(request.param)
-    run(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=home)
-    run(sys.executable, "-m", "pip", "--python", "venv", "install", "--no-compile", source, cwd=home)
+    make_environment(home, wheel)
+    if request.param == "git":
+        pip_install(home, "--force-reinstall", "--no-deps", f"git+{repository.as_uri()}")
     yield home
     shutil.rmtree(home / "venv")
 
@@ -41,7 +40,13 @@ def test_every_entry_point_loads_from_the_installation(home):
     assert "driver: rabbitmq" in run(home / "venv/bin/disco", "check", "node.yaml", cwd=home)
 
 
-def test_three_areas_become_one_network(home):
-    """`lab run` fails on any expectation that the file's steps do not meet."""
-    lab = shutil.copy(ROOT / "examples/three-areas.yaml", home)
+@pytest.mark.parametrize(
+    ("home", "example"),
+    [("wheel", "tour.yaml"), ("git", "three-areas.yaml")],
+    indirect=["home"],
+    scope="module",
+)
+def test_an_example_holds(home, example):
+    """The tour is what `make demo` plays. `lab run` fails on any expectation that a step does not meet."""
+    lab = shutil.copy(ROOT / "examples" / example, home)
     run(home / "venv/bin/disco", "lab", "run", lab, cwd=home)

@@ -41,6 +41,15 @@ def test_made_up_addresses_do_not_fill_the_switchs_cache(lab):
         before = counters(lab)
         wait_until(lambda: (counters(lab) - before)[name] > count, 30, name)
 
+    def offenders():
+        return [host for host in lab.show("a", "hosts") if (host["switch"], host["port"]) == place]
+
+    # Each host that the port keeps adds branches to its sieve, and an earlier flood may have left hundreds.
+    place = 1, lab.port("a1", "offender").port
+    lab.cut("offender")
+    wait_until(lambda: not offenders(), what="the port's hosts to be forgotten")
+    lab.repair("offender")
+    lab.wait_connected(["offender", "near"])
     offender = flood(lab, "macof", rate=300)
     wait_for("sources_doubted", 20)
     wait_until(lambda: "priority=91" in lab.network.ovs.ofctl(lab.network.device("a1"), "dump-flows"))
@@ -48,6 +57,8 @@ def test_made_up_addresses_do_not_fill_the_switchs_cache(lab):
     wait_for("frames_metered", 600)
     cached = [flow for flow in lab.network.ovs.appctl("dpctl/dump-flows").splitlines() if "(0x0800)" in flow]
     for_one_source = [flow for flow in cached if re.search(r"eth\(src=[0-9a-f:]+[,)]", flow)]
+    print(f"{len(cached)} cached flows, {len(for_one_source)} of them for one source")
+    assert len(cached) < 300
     assert len(for_one_source) < len(cached) / 2  # Without the sieve, every frame has one.
     assert first_ping(lab, "new1", timeout=10)
     offender.stop()

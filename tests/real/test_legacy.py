@@ -98,6 +98,7 @@ def test_parallel_peering_links_add_up(make_lab):
                 octets[int(sample)] += len(frame.data)
         return 8 * median(octets) / SAMPLE_TIME  # The median passes over a stall of a busy machine.
 
+    lab.network.ovs.prioritise()
     both = throughput(2)
     lab.cut("a1", "b1", index=1)
     one = throughput(1)

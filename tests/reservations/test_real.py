@@ -9,15 +9,10 @@ from disco_agents.schemas.lab import load_lab
 pytestmark = pytest.mark.real
 
 
-def test_the_example_holds_and_deleting_leaves_no_meter(make_lab, tmp_path):
-    # A software switch that waits for a core drops frames of its own. Unreserved, the stream loses a third.
-    text = (Path(__file__).parents[2] / "examples/reservations.yaml").read_text()
-    lenient = tmp_path / "reservations.yaml"
-    lenient.write_text(
-        text.replace("max_loss: 0.1%", "max_loss: 8%").replace("max_loss: 53%", "max_loss: 60%")
-    )
-    file = load_lab(lenient)
+def test_the_example_holds_and_deleting_leaves_no_meter(make_lab):
+    file = load_lab(Path(__file__).parents[2] / "examples/reservations.yaml")
     lab = make_lab(file.topology())
+    lab.network.ovs.prioritise()
     player = Player(lab)
     for step in file.steps:
         player.play(step)
