@@ -109,7 +109,7 @@ class NodeThread:
                 self._attach(node)
                 api.serve(node)
                 # The old node is full of cycles, and a full collection may be days away. A standby has time.
-                loop.call_later(_ELECTION_TIMEOUT, tidying.collect_everything)
+                loop.call_later(_ELECTION_TIMEOUT, _tidy_if_standby, instance)
 
             instance.node_replaced = replaced
             await api.start()
@@ -132,6 +132,12 @@ def _tell_systemd_ready() -> None:
                 manager.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)
         except OSError as error:
             log.warning("Cannot tell the service manager that the node runs: %s", error)
+
+
+def _tidy_if_standby(instance: "Instance") -> None:
+    """A full collection holds up the pulses too, so an instance that leads again would be deposed."""
+    if not instance.leads:
+        tidying.collect_everything()
 
 
 async def _until_calm(instance: "Instance") -> None:
