@@ -31,8 +31,13 @@ def open_store(config: Config) -> Store:
     """For a node, which has it to itself until it closes it. Raises StoreError."""
     if not (path := locate(config)):
         return Store()
-    former = None if path == _own(config) else _instance_of(path)
-    file = StoreFile(_renamed(path, _own(config)) if former else path)
+    former, own = None, _own(config)
+    if path != own:
+        try:
+            former, path = _instance_of(path), _renamed(path, own)
+        except InUseError:
+            path = own  # Two machines share the folder.
+    file = StoreFile(path)
     try:
         _lock(file)
         store = Store(file)
@@ -129,9 +134,9 @@ def _lock(file: StoreFile) -> None:
 
 def _renamed(old: Path, new: Path) -> Path:
     """Returns where the store is now."""
-    log.warning("The machine's name has changed. The store of instance %s is used", _instance_of(old))
     with closing(StoreFile(old)) as file:
         _lock(file)
+        log.warning("The machine's name has changed. The store of instance %s is used", _instance_of(old))
         contents = Store(file).contents
         with suppress(OSError, sqlite3.Error):
             write_copy(new, contents)

@@ -104,6 +104,17 @@ async def test_a_machine_with_a_new_name_keeps_its_store(tmp_path, monkeypatch):
 
 
 @simulated
+async def test_two_machines_can_share_a_folder(tmp_path, monkeypatch):
+    config = configure(tmp_path, instance="")
+    monkeypatch.setattr("socket.gethostname", lambda: "one")
+    async with running(config) as one:
+        note(one.network.store, "one")
+        monkeypatch.setattr("socket.gethostname", lambda: "other")
+        async with running(config) as other:
+            assert (keys(other.network.store), problems(one), problems(other)) == (set(), "", "")
+
+
+@simulated
 async def test_a_standby_with_a_new_name_is_not_missed_under_its_old_one(config, tmp_path, monkeypatch):
     (tmp_path / "standby").mkdir()
     async with running(config, bus := MemoryBus()) as leader:
