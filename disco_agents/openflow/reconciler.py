@@ -121,9 +121,7 @@ class Reconciler:
         return keeper.problem if keeper else None
 
     def cause(self, dpid: int) -> str | None:
-        """Why the switch is not synced, in words that follow its name. None if it is."""
-        if self.synced(dpid):
-            return None
+        """Why the switch is not synced, in words that follow its name. None if only a write is under way."""
         keeper = self._keepers.get(dpid)
         if keeper is None or keeper.datapath is None:
             return "is not connected"
@@ -132,7 +130,7 @@ class Reconciler:
         if keeper.problem:
             return keeper.problem
         if keeper.behind_since is None:
-            return "is being written to"
+            return None
         if others := [str(other) for other in keeper.waits_for if other != dpid]:
             return f"holds back broadcast until switch {others[0]} has confirmed its rules"
         return SLOW

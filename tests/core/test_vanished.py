@@ -25,9 +25,9 @@ async def failing(sim, area="a"):
 
 async def rebuild(sim, dpids):
     """Three new switches in a row. Their ports are numbered otherwise, and their hosts have the old IPs."""
-    for name, dpid in zip("XYZ", dpids, strict=True):
+    for number, (name, dpid) in enumerate(zip("XYZ", dpids, strict=True), 1):
         sim.switches[name] = Switch(name, sim.scheduler, dpid, "a")
-        spec = HostSpec(f"h{name}", name, f"02:00:00:00:01:{dpid:02x}", (f"10.0.0.{dpid}/8",))
+        spec = HostSpec(f"h{name}", name, f"02:00:00:00:01:{dpid:02x}", (f"10.0.0.{number}/8",))
         sim.add_host(spec)
     sim.add_link("X", "Y")
     sim.add_link("Y", "Z")
@@ -179,7 +179,7 @@ async def test_switches_vanish_and_return_at_random(seed):
                 case _:
                     (cable.cut if cable.intact else cable.repair)()
             await asyncio.sleep(random.choice((0, 0.0007, 0.002, 0.05, 1.2)))
-            assert all(view.synced or view.problem for view in shown(sim).values())
+            assert all(view.synced or view.writing or view.problem for view in shown(sim).values())
         await sim.converge(quiet=2)
         assert all(view.synced for view in shown(sim).values() if view.connected)
         for switch in sim.switches.values():
@@ -188,4 +188,17 @@ async def test_switches_vanish_and_return_at_random(seed):
         for cable in sim.cables:
             cable.repair()
         await sim.converge(quiet=6)
+        await assert_one_network(sim)
+
+
+@simulated
+async def test_a_large_area_whose_switches_all_restart_comes_back():
+    names = [chr(0x100 + number) for number in range(34)]
+    ring = " ".join(names[at - 1] + names[at] for at in range(len(names)))
+    async with Simulation(network({"a": names}, ring, hosts=names[::17])) as sim:
+        for switch in sim.switches.values():
+            switch.disconnect()
+            switch.wipe()
+        await sim.converge(quiet=2)
+        assert len(sim.nodes["a"].report.hosts()) == 2
         await assert_one_network(sim)
