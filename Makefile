@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 BENCH ?= flows paths testbed messenger control_bytes stack abuse start failover takeover cover \
-	reservations engineering readers show soak
+	reservations bandwidth engineering readers show soak
 
 INSTALL := $(if $(shell command -v uv),uv pip install --python $(BIN)/python,$(BIN)/pip install --disable-pip-version-check) --quiet
 

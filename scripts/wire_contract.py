@@ -87,7 +87,7 @@ def discover():
         SimulatedNetwork(rooter=True).close()
     for _, kind, _, model, *_ in (call.args for call in follow.call_args_list):
         found.records[kind] = model
-    for _, name, _, handler in (call.args for call in serve.call_args_list):
+    for _, name, _, handler, *_ in (call.args for call in serve.call_args_list):
         if name not in found.requests:
             found.add_request(name, handler)
     return Declarations(*(dict(sorted(each.items())) for each in vars(found).values()))
