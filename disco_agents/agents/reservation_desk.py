@@ -4,7 +4,7 @@ import asyncio
 import random
 from hashlib import blake2s
 
-from disco_agents.agents.reservation_owner import Owner
+from disco_agents.agents.reservation_owner import KIND, Owner
 from disco_agents.agents.reservation_service import Service, Stored
 from disco_agents.agents.reservation_setup import RefusedError
 from disco_agents.messenger.agent import Agent
@@ -145,6 +145,9 @@ class Desk:
 
     async def _alter(self, order: Order) -> Service:
         if not (service := self._owner.services.get(order.id)):
+            if self._network.store.was_deleted(KIND, order.id):
+                # Perhaps by this very order, which is sent again if a takeover loses the answer.
+                raise ReservationError(404, f"There is no reservation {order.id} any more: it is deleted.")
             raise _unknown(order.id)
         async with service.lock:
             if self._owner.services.get(order.id) is not service:

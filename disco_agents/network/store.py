@@ -75,6 +75,10 @@ class Store:
         except ValidationError:
             raise refusal(self.path, f"has a damaged {kind} entry") from None
 
+    def was_deleted(self, kind: str, key: str) -> bool:
+        """As far as the tombstones go back."""
+        return (kind, key) in self._tombstones
+
     def put(self, kind: str, key: str, value: BaseModel | None) -> None:
         """None deletes. Returns when the change is on disk, or raises StoreError with nothing changed."""
         self.write({(kind, key): None if value is None else value.model_dump_json()})

@@ -78,7 +78,9 @@ class Promises:
         try:
             view = await request
         except ReservationError as error:
-            if name and error.status != HTTPStatus.SERVICE_UNAVAILABLE:
+            # A deletion that is sent again after a takeover finds its work done.
+            repeated = bandwidth is _DELETED and error.status == HTTPStatus.NOT_FOUND
+            if name and error.status != HTTPStatus.SERVICE_UNAVAILABLE and not repeated:
                 self._reservation(name).unanswered.remove(bandwidth)
             return
         fate = self._reservation(view.id)

@@ -234,3 +234,14 @@ async def test_a_plug_ins_durable_records_are_refused_on_a_full_disk_and_merge(f
         own = await load("a")
         await start(sim, old)
         assert list(own.all()) == list(far.all()) == [("a", "3")]
+
+
+@simulated
+async def test_a_deletion_that_is_repeated_after_a_takeover_is_told_that_it_is_done(tmp_path):
+    async with Simulation(doubled(tmp_path)) as sim:
+        view = await add(sim, "hA", "hC", "10M")
+        await change(sim, "DELETE", f"reservations/{view.id}", at="b")
+        await sim.kill_node("a")
+        await asyncio.sleep(2)
+        answer = await ask(sim, "b", "DELETE", f"reservations/{view.id}")
+        assert (answer.status_code, "it is deleted" in answer.text) == (404, True)
