@@ -7,11 +7,9 @@ from yarl import URL
 
 from disco_agents.drivers.health import Trouble, silence_libraries
 from disco_agents.drivers.rabbitmq_connection import Connection, address_of, vhost_of
-from disco_agents.drivers.reconnecting import BROKER, ReconnectingDriver
+from disco_agents.drivers.reconnecting import BROKER, CHECK_INTERVAL, ReconnectingDriver
 from disco_agents.messenger.driver import Peer
 from disco_agents.schemas.config import Config
-
-_PROBE_INTERVAL = 1.0
 
 
 class RabbitMQDriver(ReconnectingDriver):
@@ -52,9 +50,14 @@ class RabbitMQDriver(ReconnectingDriver):
         if self._federation:
             self._federation.introduce(peer, body)
 
+    def _arrived(self, topic: str, body: bytes) -> None:
+        if self._federation:
+            self._federation.heard(topic)
+        self._deliver(topic, body)
+
     def _flush(self) -> None:
         """Gives way to a new subscription, so that the answer to a later message finds it in place."""
-        if (connection := self._outlet) and self._bound == self._patterns.keys():
+        if (connection := self._outlet) and self._bound == self._bindings.keys():
             while self._outbox and connection.has_room:
                 connection.publish(*self._outbox.take())
             if connection.wants_probe:
@@ -83,36 +86,39 @@ class RabbitMQDriver(ReconnectingDriver):
         clock = asyncio.get_running_loop().time
         self._bound.clear()
         await connection.guard(connection.open())
-        await connection.guard(connection.consume(self._deliver))
+        await connection.guard(connection.consume(self._arrived))
         await self._rebind(connection)
         # A missing write permission shows only on publishing. Drivers ignore the empty topic.
         connection.publish("", b"")
         await self._probe(connection, url)
-        self._set_connected(True)
-        self._took_effect()
-        next_probe = clock() + _PROBE_INTERVAL
+        next_check = clock() + CHECK_INTERVAL
         while not self._finished:
             self._wake.clear()
             if await self._rebind(connection):
                 self._took_effect()
             self._outlet = connection
             self._flush()
-            if connection.wants_probe or clock() >= next_probe:
+            if clock() >= next_check:
+                if self._bindings_in_doubt():
+                    for pattern in self._bound:
+                        await connection.guard(connection.bind(pattern))
                 await self._probe(connection, url)
-                next_probe = clock() + _PROBE_INTERVAL
+                next_check = clock() + CHECK_INTERVAL
+            elif connection.wants_probe:
+                await self._probe(connection, url)
             elif not self._finished:
-                await self._pause(next_probe - clock())
+                await self._pause(next_check - clock())
         await connection.guard(connection.probe())
         await connection.guard(connection.close())
 
     async def _rebind(self, connection: Connection) -> bool:
         changed = False
-        while self._bound != self._patterns.keys():
+        while self._bound != self._bindings.keys():
             changed = True
-            for pattern in [pattern for pattern in self._patterns if pattern not in self._bound]:
+            for pattern in [pattern for pattern in self._bindings if pattern not in self._bound]:
                 await connection.guard(connection.bind(pattern))
                 self._bound.add(pattern)
-            for pattern in sorted(self._bound - self._patterns.keys()):
+            for pattern in sorted(self._bound - self._bindings.keys()):
                 await connection.guard(connection.unbind(pattern))
                 self._bound.remove(pattern)
         return changed
@@ -125,3 +131,6 @@ class RabbitMQDriver(ReconnectingDriver):
             "permissions": f"`{user}` may declare, publish and consume in the virtual host `{vhost}`.",
         }
         self._health.works(BROKER, details)
+        if not self.connected:
+            self._set_connected(True)
+            self._took_effect()

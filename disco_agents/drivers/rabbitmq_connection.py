@@ -1,6 +1,7 @@
 """One AMQP connection, on which nothing waits for ever and every failure has a remedy."""
 
 import asyncio
+import re
 import secrets
 import ssl
 import struct
@@ -15,6 +16,7 @@ from aiormq.connection import TCPTransportFactory, TLSTransportFactory, Transpor
 from yarl import URL
 
 from disco_agents.drivers.health import Trouble
+from disco_agents.drivers.refusals import blocked, is_limit, refused, tls_failure
 from disco_agents.messenger.wire import MAX_MESSAGE
 from disco_agents.schemas.config import Address, Config
 from disco_agents.schemas.config_messenger import BrokerTls
@@ -22,6 +24,11 @@ from disco_agents.schemas.config_messenger import BrokerTls
 EXCHANGE = "disco"
 QUEUE_MESSAGES = 10_000
 QUEUE_BYTES = 32 * 2**20
+QUEUE_ARGUMENTS: aiormq.abc.ArgumentsType = {
+    "x-queue-type": "classic",  # A virtual host may default to a type that cannot be exclusive.
+    "x-max-length": QUEUE_MESSAGES,
+    "x-max-length-bytes": QUEUE_BYTES,
+}
 ANSWER_TIMEOUT = 4.0
 _HEARTBEAT = 3
 _ALARM_POLL = 0.5
@@ -31,6 +38,7 @@ _WINDOW_MESSAGES, _WINDOW_BYTES = 400, 2**20
 _FRAME_START, _FRAME_END = struct.Struct("!BHI"), b"\xce"
 _METHOD_FRAME, _HEADER_FRAME, _BODY_FRAME = 1, 2, 3
 _BASIC, _PUBLISH = 60, 40
+_CONNECTION_CLOSE = re.compile(rb"\x01\0{4}..\0\x0a\0\x32...(.*).{4}\xce\Z", re.DOTALL)
 _PUBLISH_TO_EXCHANGE = struct.pack("!HHHB", _BASIC, _PUBLISH, 0, len(EXCHANGE)) + EXCHANGE.encode()
 
 
@@ -40,6 +48,11 @@ def address_of(url: URL) -> Address:
 
 def vhost_of(url: URL) -> str:
     return url.path[1:] or "/"
+
+
+def inbox_name() -> str:
+    """A new one each time: the broker may think for a while that an earlier connection lives."""
+    return f"{EXCHANGE}.inbox.{secrets.token_hex(8)}"
 
 
 def tls_context(files: BrokerTls) -> ssl.SSLContext:
@@ -74,12 +87,28 @@ class _Socket(TransportFactory):
     """Keeps hold of the socket, to publish on it, and as the library's close waits for the broker."""
 
     transport: asyncio.WriteTransport | None = None
+    handshake: bytes | None = b""
+    """The last bytes from the broker, until the connection is open."""
 
     async def create(self, url: URL, **kwargs: Any) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
         factory = TLSTransportFactory() if url.scheme == "amqps" else TCPTransportFactory()
         reader, writer = await factory.create(url, **kwargs)
         self.transport = writer.transport
+        feed = reader.feed_data
+
+        def record(data: bytes) -> None:
+            if self.handshake is not None:
+                self.handshake = (self.handshake + data)[-512:]
+            feed(data)
+
+        reader.feed_data = record  # type: ignore[method-assign, assignment]
         return reader, writer
+
+    @property
+    def refusal(self) -> str:
+        """The library discards the text with which the broker answers Connection.Open."""
+        close = _CONNECTION_CLOSE.search(self.handshake or b"")
+        return close[1].decode(errors="replace") if close else ""
 
 
 class Connection:
@@ -125,6 +154,7 @@ class Connection:
 
     async def open(self) -> None:
         await self._connection.connect()
+        self._socket.handshake = None
         # The channel beneath aio-pika's spares building an object for each message.
         channel = await self._connection.channel(publisher_confirms=False)
         self._channel = cast(aiormq.Channel, await channel.get_underlay_channel())
@@ -137,14 +167,8 @@ class Connection:
                 deliver(topic, message.body)
 
         await self._channel.exchange_declare(EXCHANGE, exchange_type="topic", durable=True)
-        # A new name each time: the broker may think for a while that an earlier connection lives.
-        self._queue = f"{EXCHANGE}.inbox.{secrets.token_hex(8)}"
-        arguments: aiormq.abc.ArgumentsType = {
-            "x-queue-type": "classic",  # A virtual host may default to a type that cannot be exclusive.
-            "x-max-length": QUEUE_MESSAGES,
-            "x-max-length-bytes": QUEUE_BYTES,
-        }
-        await self._channel.queue_declare(self._queue, exclusive=True, arguments=arguments)
+        self._queue = inbox_name()
+        await self._channel.queue_declare(self._queue, exclusive=True, arguments=QUEUE_ARGUMENTS)
         await self._channel.basic_consume(self._queue, unwrap, no_ack=True)
 
     async def bind(self, pattern: str) -> None:
@@ -167,7 +191,8 @@ class Connection:
         if self._queue:
             await self._channel.queue_declare(self._queue, passive=True)
         else:
-            await self._channel.exchange_declare(EXCHANGE, passive=True)
+            # It needs no permission, whereas some versions want `configure` for a passive declaration.
+            await self._channel.basic_qos(prefetch_count=0)
         self._unanswered_messages -= messages
         self._unanswered_bytes -= size
 
@@ -192,10 +217,7 @@ class Connection:
             while not (await asyncio.wait([task], timeout=_ALARM_POLL))[0]:
                 if await self._is_blocked():
                     deadline = loop.time() + ANSWER_TIMEOUT
-                    cause = f"{self._broker} takes no messages: it has a memory or disk alarm."
-                    self._alarm(
-                        Trouble("broker", cause, "Free memory or disk space there, or raise its limits.")
-                    )
+                    self._alarm(blocked(self._broker))
                 elif loop.time() > deadline:
                     raise self._explain(TimeoutError())
         finally:
@@ -215,11 +237,13 @@ class Connection:
 
     def _explain(self, error: BaseException) -> Trouble:
         broker, user, vhost = self._broker, self._url.user or "guest", vhost_of(self._url)
+        reason = self._socket.refusal or _reason(error)
+        if is_limit(reason):
+            return refused(broker, reason, self._url)
         if isinstance(error, exceptions.ProbableAuthenticationError | exceptions.AuthenticationError):
             remedy = "Check the user name and password. RabbitMQ admits guest from its own machine only."
             return Trouble("broker", f"{broker} refused the login of `{user}`.", remedy)
-        # The library reports a refused virtual host as a wrong answer to Connection.Open.
-        if isinstance(error, exceptions.ChannelAccessRefused) or "Connection.OpenOk" in str(error):
+        if isinstance(error, exceptions.ChannelAccessRefused) or reason.startswith("NOT_ALLOWED"):
             cause = f"{broker} denies `{user}` what it needs in the virtual host `{vhost}`."
             remedy = (
                 f"Check that it exists, and allow `^{EXCHANGE}(\\..*)?$` with rabbitmqctl set_permissions."
@@ -234,14 +258,20 @@ class Connection:
         if isinstance(error, exceptions.ChannelNotFoundEntity):
             cause = f"{broker} lacks our queue or the exchange `{EXCHANGE}`."
             return Trouble("broker", cause, "The node that uses this broker makes them; check that it runs.")
-        if isinstance(tls_error := error.__cause__ or error, ssl.SSLError):
-            reason = getattr(tls_error, "verify_message", None) or tls_error.reason
-            remedy = "Check the files under messenger.tls, and that the port is the broker's TLS port."
-            return Trouble("broker", f"{broker} could not be reached over TLS ({reason}).", remedy)
+        if trouble := tls_failure(broker, error):
+            return trouble
+        if reason and not reason.startswith("CONNECTION_FORCED - broker forced connection closure"):
+            return refused(broker, reason, self._url)
         remedy = "Check that RabbitMQ runs and listens there, with TLS if and only if the URL says amqps."
         if isinstance(error, TimeoutError):
             return Trouble("broker", f"{broker} does not answer.", remedy)
         return Trouble("broker", f"{broker} cannot be reached.", remedy)
+
+
+def _reason(error: BaseException) -> str:
+    """The text with which the broker closed the channel or the connection, if it did."""
+    texts = [text for text in error.args if isinstance(text, str)]
+    return next((text for text in texts if re.match(r"[A-Z_]+ - ", text)), "")
 
 
 def _failure(future: "asyncio.Future[Any] | None") -> BaseException | None:

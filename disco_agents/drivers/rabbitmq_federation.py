@@ -22,6 +22,8 @@ from disco_agents.schemas.fields import parse_address
 
 # Links that an earlier run left keep working this long, which is time to find their peers again.
 LEFTOVER_GRACE = 5.0
+# Longer than the broker needs to notice a dead connection by itself.
+SILENT_LINK = 10.0
 _START_PATIENCE = 5.0
 _FIRST_POLL, _LAST_POLL = 0.05, 2.0
 _PART = "federation"
@@ -30,6 +32,8 @@ _PART = "federation"
 @dataclass(slots=True)
 class _Progress:
     last_good: float
+    last_heard: float = 0.0
+    """Or when it began to run."""
     installed: bool = False
     run: object = None
     """Tells one connection of the link from the next."""
@@ -51,6 +55,8 @@ class Federation:
         self._limit_policy = f"{EXCHANGE}.limit.{topic_word(config.area)}"
         self._wanted: dict[str, Link] = {}
         self._links: dict[Link, _Progress] = {}
+        self._heard: dict[str, bool] = {}
+        """By the topic of each link, whether a message has come over it since the last look."""
         self._removals: dict[str, float] = {}
         self._connected = self._surveyed = self._standby = False
         self._poll = _FIRST_POLL
@@ -89,6 +95,10 @@ class Federation:
     def introduce(self, peer: Peer, body: bytes) -> None:
         if self._task and (link := self._link_from(peer)):
             self._introductions.send(link, body)
+
+    def heard(self, topic: str) -> None:
+        if topic in self._heard:
+            self._heard[topic] = True
 
     def _link_from(self, peer: Peer) -> Link | None:
         """None for a peer on our own broker. A configured address beats an advertised one."""
@@ -147,8 +157,12 @@ class Federation:
             self._removals[link.name] = now
             self._health.forget(link.check)
         for link in wanted:
-            if not self._links.setdefault(link, _Progress(now)).loops_back:
+            progress = self._links.setdefault(link, _Progress(now))
+            if not progress.loops_back:
                 self._removals.pop(link.name, None)
+            if self._heard.get(link.topic):
+                progress.last_heard = now
+        self._heard = {link.topic: False for link in wanted}
         # Side by side, and to the end: one peer's trouble must not hold up another.
         outcomes = await asyncio.gather(
             *(self._tend(link, upstreams.get(link.name), statuses.get(link.name), now) for link in wanted),
@@ -204,8 +218,13 @@ class Federation:
             progress.last_good = now
             if progress.run != (run := (status.get("local_connection"), status.get("timestamp"))):
                 await self._notice_loop(link)
-                progress.run = run
+                progress.run, progress.last_heard = run, now
                 self._ready()
+            elif now > progress.last_heard + SILENT_LINK:
+                # A link binds only as it starts, and runs on if the sender's exchange is deleted.
+                await self._api.delete("policies", link.name)
+                progress.installed, progress.run = False, None
+                self._hurry()
             self._health.works(
                 link.check, {link.check: f"The link from {link.sender} at {link.address} runs."}
             )

@@ -16,6 +16,7 @@ from yarl import URL
 
 from disco_agents.drivers.health import Trouble
 from disco_agents.drivers.rabbitmq_connection import ANSWER_TIMEOUT, EXCHANGE, vhost_of
+from disco_agents.drivers.refusals import is_limit
 from disco_agents.messenger.driver import link_topic, topic_word
 from disco_agents.schemas.config import Address
 from disco_agents.schemas.config_messenger import BrokerTls, FederationConfig, PeerConfig
@@ -124,10 +125,14 @@ class Link:
         if "auth_failure" in error:
             remedy = f"Check username and password under messenger.federation or its peers.{self.sender}."
             return self._down("it refuses our login", remedy)
+        if is_limit(error):
+            remedy = "Raise it there: see rabbitmqctl list_vhost_limits and list_user_limits."
+            return self._down("its limit of queues or connections is reached", remedy)
         if "access_refused" in error or "not_allowed" in error:
             remedy = (
                 f"Check that a node of {self.sender} has run, and that our user there may configure "
-                f"and write `^federation: {EXCHANGE} ->`, and read that and `^{EXCHANGE}$`."
+                f"and write `^federation: {EXCHANGE} ->`, and read that and `^{EXCHANGE}$`. "
+                "A limit of connections there has the same effect."
             )
             return self._down("it denies our user access", remedy)
         if any(word in error for word in ("tls_alert", "certfile", "keyfile", "cacerts")):

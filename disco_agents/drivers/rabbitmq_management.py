@@ -9,6 +9,7 @@ from yarl import URL
 
 from disco_agents.drivers.health import Trouble
 from disco_agents.drivers.rabbitmq_connection import ANSWER_TIMEOUT, tls_context, vhost_of
+from disco_agents.drivers.refusals import quoted, tls_failure
 from disco_agents.schemas.config import Address
 from disco_agents.schemas.config_messenger import BrokerTls
 
@@ -21,6 +22,7 @@ class Management:
 
     def __init__(self, url: URL, broker: URL, tls: BrokerTls | None) -> None:
         login = url if url.user else broker
+        self._login = login
         self.user = login.user or "guest"
         self.name = f"The management API at {Address(url.host or '', url.port or 0)}"
         self._auth = (self.user, login.password or "guest")
@@ -57,21 +59,43 @@ class Management:
     async def _request(
         self, method: str, kind: str, path: tuple[str, ...], body: dict[str, Any] | None = None
     ) -> httpx.Response:
+        response = await self._send(method, self._path(kind, *path), body)
+        if response.is_success or (method == "DELETE" and response.status_code == 404):
+            return response
+        if response.status_code in (400, 404, 405) and await self._loses_slashes():
+            server = quoted(response.headers.get("server", "unnamed"), self._login)
+            cause = (
+                f"{self.name} is behind a proxy ({server}) that decodes %2F, "
+                f"so the virtual host `{self._vhost}` cannot be addressed."
+            )
+            remedy = "Use a named virtual host without a slash, or in nginx a proxy_pass without a path."
+            raise Trouble("federation", cause, remedy)
+        raise self._explain(response, kind)
+
+    def _path(self, kind: str, *words: str) -> str:
+        return "/".join([kind, *(quote(word, safe="") for word in (self._vhost, *words))])
+
+    async def _loses_slashes(self) -> bool:
+        """The API is there, but not an exchange that every virtual host has."""
+        return (
+            "/" in self._vhost
+            and (await self._send("GET", self._path("exchanges", "amq.topic"))).status_code == 404
+            and (await self._send("GET", "whoami")).is_success
+        )
+
+    async def _send(self, method: str, path: str, body: dict[str, Any] | None = None) -> httpx.Response:
         if self._client is None:
             verify = tls_context(self._tls) if self._tls else False  # Plain HTTP has nothing to verify.
             self._client = httpx.AsyncClient(auth=self._auth, verify=verify, trust_env=False)
-        url = "/".join([self._base, kind, *(quote(word, safe="") for word in (self._vhost, *path))])
         try:
             async with asyncio.timeout(ANSWER_TIMEOUT):
-                response = await self._client.request(method, url, json=body)
-        except (httpx.HTTPError, OSError):
+                return await self._client.request(method, f"{self._base}/{path}", json=body)
+        except (httpx.HTTPError, OSError) as error:
             remedy = (
                 f"Check messenger.federation.management{' and messenger.tls' if self._tls else ''}. {_ENABLE}"
             )
-            raise Trouble("plug-ins", f"{self.name} does not answer.", remedy) from None
-        if response.is_success or (method == "DELETE" and response.status_code == 404):
-            return response
-        raise self._explain(response, kind)
+            silence = Trouble("plug-ins", f"{self.name} does not answer.", remedy)
+            raise tls_failure(self.name, error, "plug-ins") or silence from None
 
     def _explain(self, response: httpx.Response, kind: str) -> Trouble:
         status = response.status_code

@@ -12,11 +12,15 @@ from yarl import URL
 from disco_agents.drivers.health import Health, Trouble, log
 from disco_agents.drivers.outbox import Outbox
 from disco_agents.messenger.driver import BusError, Driver
+from disco_agents.messenger.topics import matches
 from disco_agents.schemas.config import Config
 from disco_agents.schemas.doctor import Finding
 
 STOP_TIMEOUT = 0.35
 BROKER = "broker"
+CHECK_INTERVAL = 1.0
+_CHECKS_PER_REBINDING = 30
+_MOST_HASHES = 2
 _FIRST_RETRY, _LAST_RETRY = 0.05, 1.0
 _LONGEST_TOPIC = 255
 
@@ -31,6 +35,10 @@ class ReconnectingDriver(Driver):
         """Nodes of one cluster, the one in use first."""
         self._health = Health(lambda problem: setattr(self, "problem", problem))
         self._patterns: dict[str, None] = {}
+        self._bindings: dict[str, None] = {}
+        """What the broker is asked for: the patterns, some of them widened."""
+        self._widened = self._heard = False
+        self._checks = 0
         self._outbox = Outbox()
         self._retry = _FIRST_RETRY
         self._stopping = False
@@ -57,11 +65,11 @@ class ReconnectingDriver(Driver):
 
     def subscribe(self, pattern: str) -> None:
         self._patterns[_checked(pattern)] = None
-        self._wake.set()
+        self._patterns_changed()
 
     def unsubscribe(self, pattern: str) -> None:
         self._patterns.pop(pattern, None)
-        self._wake.set()
+        self._patterns_changed()
 
     def send(self, topic: str, body: bytes) -> None:
         self.dropped += self._outbox.put(_checked(topic), body)
@@ -77,6 +85,20 @@ class ReconnectingDriver(Driver):
     @property
     def _finished(self) -> bool:
         return self._stopping and not self._outbox
+
+    def _patterns_changed(self) -> None:
+        self._bindings = dict.fromkeys(map(_binding, self._patterns))
+        self._widened = self._bindings != self._patterns
+        self._wake.set()
+
+    def _bindings_in_doubt(self) -> bool:
+        """Ask every CHECK_INTERVAL. A broker drops a deleted exchange's bindings, and tells nobody.
+
+        A node hears itself twice a second, so silence is the sign. The rare round finds a partial loss.
+        """
+        heard, self._heard = self._heard, False
+        self._checks += 1
+        return not heard or self._checks % _CHECKS_PER_REBINDING == 0
 
     def _flush(self) -> None:
         self._wake.set()
@@ -105,6 +127,7 @@ class ReconnectingDriver(Driver):
                 await self._wake.wait()
 
     def _fail(self, trouble: Trouble) -> None:
+        self._set_connected(False)
         if not self._stopping:
             self._health.fails(BROKER, trouble)
 
@@ -117,6 +140,9 @@ class ReconnectingDriver(Driver):
         _guarded(self._ready)
 
     def _deliver(self, topic: str, body: bytes) -> None:
+        self._heard = True
+        if self._widened and not any(matches(pattern, topic) for pattern in self._patterns):
+            return
         if not self._stopping:
             _guarded(lambda: self._receive(topic, body))
 
@@ -126,6 +152,13 @@ def _guarded(callback: Callable[[], None]) -> None:
         callback()
     except Exception:
         log.exception("A bus callback failed")
+
+
+def _binding(pattern: str) -> str:
+    """RabbitMQ 4.3 refuses more than two `#`, so one then stands for all from the first to the last."""
+    words = pattern.split(".")
+    hashes = [at for at, word in enumerate(words) if word == "#"]
+    return ".".join(words[: hashes[0]] + words[hashes[-1] :]) if len(hashes) > _MOST_HASHES else pattern
 
 
 def _checked(topic: str) -> str:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
-PROGRAMS = Path("/usr/lib/rabbitmq/bin")
+PROGRAMS = Path(os.environ.get("DISCO_RABBITMQ_BIN") or "/usr/lib/rabbitmq/bin")
 HOST = "127.0.0.1"
 
 # One scheduler that sleeps when idle, and small tables: several nodes have to share a laptop.

@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
+import re
 import socket
 import struct
 import subprocess
 from contextlib import suppress
+from pathlib import Path
 from urllib.parse import quote
 
 import httpx
@@ -15,10 +17,13 @@ from disco_agents.schemas.config import Config
 from disco_agents.testing import drivers
 from disco_agents.testing.drivers import until
 
+MANUAL = Path(__file__).parents[2] / "docs/brokers.md"
+
 # The least that the manual asks for: configure, write, read.
 NODE_PERMISSIONS = (r"^disco(\..*)?$",) * 3
 PEER_PERMISSIONS = ("^federation: disco ->", "^federation: disco ->", "^(disco$|federation: disco ->)")
 CHILD_PERMISSIONS = (PEER_PERMISSIONS[0], PEER_PERMISSIONS[2], PEER_PERMISSIONS[2])
+AMQP10_PERMISSIONS = (r"^(amq\.gen|disco\.inbox)", *(r"^(amq\.(gen|topic$)|disco(\.inbox|$))",) * 2)
 PASSWORD = "s3cr3t p@ss/w:rd%"
 
 
@@ -60,6 +65,7 @@ class Proxy:
         self.address = f"{HOST}:{self.port}"
         self.accepted = 0
         self.refusing = False
+        self.watch = lambda data: None
         self._target = (host, port)
         self._passable = asyncio.Event()
         self._passable.set()
@@ -121,6 +127,7 @@ class Proxy:
     async def _copy(self, reader, writer, era):
         with suppress(OSError):
             while (data := await reader.read(65536)) and era == self._era:
+                self.watch(data)
                 writer.write(data)
                 await writer.drain()
         if era == self._era:
@@ -134,6 +141,10 @@ class Admin:
         self.broker = broker
         self.vhost = vhost
         self.http = httpx.Client(base_url=f"{broker.management_url}/api/", trust_env=False, timeout=30)
+
+    @property
+    def version(self):
+        return tuple(map(int, self.http.get("overview").json()["rabbitmq_version"].split(".")[:2]))
 
     def get(self, kind, *path):
         return self.http.get("/".join([kind, self.vhost, *path])).raise_for_status().json()
@@ -149,14 +160,9 @@ class Admin:
         self.put("permissions", name, dict(zip(("configure", "write", "read"), permissions, strict=True)))
 
 
-def make_certificates(directory):
-    """An authority, and one certificate for both ends of a loopback connection."""
-    files = Certificates(directory / "ca.pem", directory / "cert.pem", directory / "key.pem")
-    new = "openssl req -x509 -days 2 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1"
-    for command in (
-        f"{new} -subj /CN=authority -keyout ca.key -out ca.pem -addext keyUsage=critical,keyCertSign",
-        f"{new} -subj /CN=broker -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key"
-        f" -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:{HOST}",
-    ):
-        subprocess.run(command.split(), cwd=directory, check=True, capture_output=True)
-    return files
+def make_certificates(directory, edit=str):
+    """By the manual's commands: an authority, and one certificate for both ends of a loopback connection."""
+    commands = re.search(r"### Certificates\n.*?```sh\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1]
+    commands = edit(commands.replace("192.0.2.1", HOST))
+    subprocess.run(["sh", "-ec", commands], cwd=directory, check=True, capture_output=True, timeout=120)
+    return Certificates(directory / "ca.pem", directory / "node.pem", directory / "node.key")

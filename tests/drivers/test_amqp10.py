@@ -1,20 +1,21 @@
 """The amqp10 driver when things go wrong, over TLS, and beside the rabbitmq driver."""
 
 import asyncio
+from functools import partial
 
 import pytest
 
 from disco_agents.drivers.amqp10 import Amqp10Driver
 from disco_agents.lab.broker import HOST, free_port
-from tests.drivers.support import NODE_PERMISSIONS, login, make_config, until
+from tests.drivers.support import AMQP10_PERMISSIONS, NODE_PERMISSIONS, login, make_config, until
 
-LEAST = (r"^amq\.gen", r"^amq\.(gen|topic$)", r"^amq\.(gen|topic$)")
+ONLY_FOR_RABBITMQ_3 = (r"^amq\.gen", r"^amq\.(gen|topic$)", r"^amq\.(gen|topic$)")
 
 
 @pytest.fixture
 def site(sites):
     (site,) = sites(1)
-    site.add_user("node", LEAST)
+    site.add_user("node", AMQP10_PERMISSIONS)
     return site
 
 
@@ -65,12 +66,74 @@ async def test_an_ended_subscription_leaves_no_queue(site, join):
     )
     a = await join("a", site.url())
     await a.subscribe("x", "y")
-    await until(lambda: len(site.get("queues")) == 3, 10, 0.2)
+
+    def subscribed():
+        rows = site.get("exchanges", "amq.topic", "bindings", "source")
+        return sorted(row["routing_key"] for row in rows), len(site.get("queues"))
+
+    shared = site.version >= (4, 0)
+    await until(lambda: subscribed() == (["mark.a", "x", "y"], 1 if shared else 3), 10, 0.2)
     a.driver.unsubscribe("x")
-    await until(lambda: len(site.get("queues")) == 2, 10, 0.2)
+    await until(lambda: subscribed() == (["mark.a", "y"], 1 if shared else 2), 10, 0.2)
     await a.reach(a, "y")
     await a.driver.stop()
     await until(lambda: not site.get("queues"), 10, 0.2)
+
+
+@pytest.mark.real
+async def test_permissions_from_rabbitmq_3_serve_while_the_broker_takes_its_addresses(site, join):
+    site.add_user("peer", ONLY_FOR_RABBITMQ_3)
+    old, new = await join("a", site.url("peer")), await join("b", site.url())
+    if site.version >= (4, 3):
+        await old.complains("queue 'disco.inbox.*'")
+    else:
+        await asyncio.gather(old.reach(new), new.reach(old))
+
+
+async def test_the_topic_may_be_an_annotation_and_an_unreadable_message_is_counted(join):
+    from proton import Message
+
+    messages = [
+        Message(b"no topic", inferred=True).encode(),
+        b"\x00\x53\x75\xff",
+        Message(b"new", annotations={"x-routing-key": "x"}, inferred=True).encode(),
+        Message(b"old", subject="x", inferred=True).encode(),
+    ]
+    async with await asyncio.start_server(partial(hand_out, messages), HOST, port := free_port()):
+        client = await join("a", f"amqp://{HOST}:{port}/")
+        client.driver.subscribe("x")
+        await until(lambda: ("x", b"old") in client.heard)
+        await client.driver.stop()
+    assert (client.heard, client.driver.dropped) == ([("x", b"new"), ("x", b"old")], 2)
+
+
+async def hand_out(messages, reader, writer):
+    """A broker that agrees to everything, and sends `messages` to the first subscription."""
+    from proton import Connection, Endpoint, Transport
+
+    engine, wire = Connection(), Transport()
+    writer.write(b"AMQP\x03\x01\x00\x00" + bytes.fromhex("0000001502010000005340c00801a305") + b"PLAIN")
+    await reader.readexactly(8)
+    await reader.readexactly(int.from_bytes(await reader.readexactly(4)) - 4)
+    writer.write(bytes.fromhex("0000001002010000005344c003015000"))  # The login is accepted.
+    wire.bind(engine)
+    engine.open()
+    while (data := await reader.read(4096)) and not engine.state & Endpoint.REMOTE_CLOSED:
+        wire.push(data)
+        while session := engine.session_head(Endpoint.LOCAL_UNINIT):
+            session.open()
+        while link := engine.link_head(Endpoint.LOCAL_UNINIT):
+            link.open()
+            if link.is_receiver:
+                link.flow(10)
+            while link.is_sender and messages:
+                link.delivery(link.delivery_tag())
+                link.stream(messages.pop(0))
+                link.advance()
+        while (size := wire.pending()) > 0:
+            writer.write(wire.peek(size))
+            wire.pop(size)
+    writer.close()
 
 
 async def test_a_broker_without_the_protocol_is_named(join):

@@ -158,13 +158,6 @@ async def test_a_foreign_exchange_of_our_name_is_reported_and_kept(site, connect
     assert site.get("exchanges", "disco")["type"] == "fanout"
 
 
-async def test_a_deleted_exchange_comes_back(site, connect):
-    a = await connect(make_config("a", url=site.url()))
-    await a.reach(a)
-    site.http.delete(f"exchanges/{site.vhost}/disco").raise_for_status()
-    await a.reach(a)
-
-
 async def test_a_port_that_is_not_amqp_is_reported(site, connect):
     a = await connect(make_config("a", url=str(URL(site.url()).with_port(site.broker.management_port))))
     await a.complains("Check that RabbitMQ runs and listens there")

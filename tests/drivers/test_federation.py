@@ -1,6 +1,8 @@
 """The RabbitMQ driver's federation links, between real brokers and with the least permissions."""
 
 import re
+import shutil
+import subprocess
 
 import pytest
 
@@ -8,7 +10,9 @@ from disco_agents.drivers import rabbitmq_federation
 from disco_agents.drivers.rabbitmq_connection import QUEUE_MESSAGES
 from disco_agents.drivers.rabbitmq_link import UPSTREAMS
 from disco_agents.lab.broker import HOST, free_port
+from disco_agents.lab.sandbox import search_path
 from disco_agents.messenger.driver import Peer, link_topic
+from tests.conftest import require
 from tests.drivers.support import (
     CHILD_PERMISSIONS,
     NODE_PERMISSIONS,
@@ -16,6 +20,7 @@ from tests.drivers.support import (
     PEER_PERMISSIONS,
     login,
     make_certificates,
+    make_config,
     passing,
     until,
     warnings,
@@ -111,6 +116,15 @@ async def test_a_deleted_part_of_a_link_comes_back(two, linked, kind):
     await b.reach(a, B_TO_A)
 
 
+async def test_a_link_binds_again_when_the_senders_exchange_was_deleted(two, linked, monkeypatch):
+    a, b = await linked()
+    await b.reach(a, B_TO_A)
+    two[1].http.delete(f"exchanges/{two[1].vhost}/disco").raise_for_status()
+    await b.reach(b)
+    monkeypatch.setattr(rabbitmq_federation, "SILENT_LINK", 1, raising=False)
+    await b.reach(a, B_TO_A)
+
+
 async def test_a_peer_that_moves_is_followed(two, linked):
     a, b = await linked((HOST, free_port()))
     await a.complains("cannot be reached")
@@ -189,18 +203,22 @@ async def test_a_peer_on_our_own_broker_needs_no_link(sites, connect, host):
     assert not await a.failures()
 
 
-async def test_an_introduction_lands_on_the_peers_broker(two, connect):
+async def test_an_introduction_lands_on_the_peers_broker(two, connect, proxy_to):
     parent, child = await connect(two[0].federated("a")), await connect(two[1].federated("b"))
     parent.driver.subscribe(B_TO_A)
     await parent.reach(parent)
     child.driver.introduce(Peer("a", two[0].address), b"refused")
     await child.complains("write to the exchange")
     two[0].add_user("peer", CHILD_PERMISSIONS)
+    path, said = await proxy_to(*two[0].address), bytearray()
+    path.watch = said.extend
     await until(
-        lambda: parent.heard or child.driver.introduce(Peer("a", two[0].address), b"here"), interval=0.2
+        lambda: parent.heard or child.driver.introduce(Peer("a", (HOST, path.port)), b"here"), interval=0.2
     )
     assert parent.heard[0] == (B_TO_A, b"here")
     await until(lambda: child.driver.problem is None)
+    # Exchange.Declare: RabbitMQ 4.2.6 and 4.3.0 want `configure` even for a passive one.
+    assert b"here" in said and b"\x00\x28\x00\x0a" not in said
 
 
 async def test_brokers_with_one_cluster_name_each_get_their_own_messages(sites, connect):
@@ -268,6 +286,30 @@ async def test_a_missing_tag_is_named(sites, connect, tags):
     management = f"http://{login('untagged')}@{HOST}:{site.broker.management_port}"
     a = await connect(site.federated("a", management=management))
     await a.complains("policymaker and monitoring")
+
+
+async def test_a_proxy_that_decodes_slashes_is_named(sites, connect, cleanup, tmp_path):
+    [site] = sites(1)
+    require(nginx := shutil.which("nginx", path=search_path()), "Run: apt-get install nginx-light")
+    port, target = free_port(), f"http://{HOST}:{site.broker.management_port}"
+    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    (tmp_path / "nginx.conf").write_text(
+        "daemon off; master_process off; pid nginx.pid; events {} http { access_log off; "
+        + "".join(f"{kind}_temp_path {kind}; " for kind in kinds)
+        + f"server {{ listen {HOST}:{port}; location /mq/ {{ proxy_pass {target}/; }} "
+        + f"location /api/ {{ proxy_pass {target}; }} }} }}"
+    )
+    server = cleanup.enter_context(subprocess.Popen([nginx, "-p", tmp_path, "-c", "nginx.conf", "-e", "log"]))
+    cleanup.callback(server.kill)
+
+    def behind(area, vhost, path):
+        federation = {"management": f"http://{HOST}:{port}{path}", "advertise": site.broker.address}
+        return connect(make_config(area, url=site.broker.url + vhost, federation=federation))
+
+    problem = await (await behind("a", "", "/mq")).complains("decodes %2F")
+    assert "nginx" in problem and "named virtual host" in problem
+    for remedied in (await behind("b", site.vhost, "/mq"), await behind("c", "", "")):
+        await passing(remedied.driver, "federation")
 
 
 async def test_a_missing_management_plugin_leaves_the_local_bus_working(sites, connect):
