@@ -34,12 +34,15 @@ class Machines:
             )
 
     def start(self, name, argv, files, env=None):
-        """`files` gives, by the path inside, the file to put there."""
+        """`files` gives, by the path inside, the file to copy there, or the folder to mount."""
         steps = [["hostname", name], *(["mount", "-t", "tmpfs", "private", place] for place in PRIVATE)]
         steps.append(["mkdir", "-p", "/var/lib/disco", "/var/lib/rabbitmq", "/var/log/rabbitmq"])
         for target, source in files.items():
             assert target.startswith(PRIVATE), f"{target} would be written to the real machine"
-            steps.append(["install", "-D", "-m", "400", source, target])
+            if source.is_dir():
+                steps += [["mkdir", "-p", target], ["mount", "--bind", "-o", "ro", source, target]]
+            else:
+                steps.append(["install", "-D", "-m", "400", source, target])
         script = " && ".join(shlex.join(map(str, step)) for step in [*steps, ["exec", *argv]])
         self.processes[name] = self.sandbox.spawn(
             ["unshare", "--mount", "--uts", "sh", "-c", script], name, env=env

@@ -46,14 +46,31 @@ def docker(tmp_path):
     return copy
 
 
-def files_of(docker, name):
+def mounts_of(docker, name):
     """What Compose mounts into a service, by the path inside."""
-    service = COMPOSE["services"][name]
-    mounts = (volume.split(":") for volume in service["volumes"] if volume.startswith("."))
-    return {target: docker / source for source, target, *_ in mounts} | {
-        f"/run/secrets/{secret['target']}": docker / COMPOSE["secrets"][secret["source"]]["file"]
-        for secret in service["secrets"]
-    }
+    mounts = (volume.split(":") for volume in COMPOSE["services"][name]["volumes"] if volume.startswith("."))
+    return {target: docker / source for source, target, *_ in mounts}
+
+
+def config_of(docker, name):
+    path = Path(instruction("CMD")[-1])
+    return mounts_of(docker, name)[str(path.parent)] / path.name
+
+
+def test_only_folders_are_mounted_and_every_broker_has_a_health_check(docker):
+    for name, service in COMPOSE["services"].items():
+        assert not service.keys() & {"secrets", "configs"}
+        assert {source.is_dir() for source in mounts_of(docker, name).values()} == {True}
+        assert name in NODES or (service["healthcheck"] and service["image"].startswith("rabbitmq:4."))
+
+
+def test_the_secrets_of_the_first_release_are_kept(docker):
+    files = {path: path.read_text() for path in (docker / "secrets").glob("*/*")}
+    for path in files:
+        path.rename(path.parent.with_suffix(path.suffix))
+        path.parent.rmdir()
+    assert configure(docker).returncode == 0
+    assert len(files) == 8 and files == {path: path.read_text() for path in files}
 
 
 def test_the_compose_file_follows_the_specification():
@@ -70,7 +87,7 @@ def test_the_image_is_built_from_files_that_exist_and_runs_without_root():
 
 def test_the_secrets_are_new_private_and_never_overwritten(docker):
     def read():
-        return {name: load_config(files_of(docker, name)[instruction("CMD")[-1]]) for name in NODES}
+        return {name: load_config(config_of(docker, name)) for name in NODES}
 
     first = read()
     assert stat.S_IMODE((docker / "secrets").stat().st_mode) == 0o700
@@ -96,28 +113,32 @@ def test_the_very_files_make_one_network(docker):
         machines = Machines(lab.sandbox, list(COMPOSE["services"]))
         token = (docker / "secrets/token").read_text()
 
-        def show(node, what):
+        def show(node, what, method="GET"):
             with closing(HTTPConnection(node)) as connection:
                 connection.sock = lab.sandbox.call(socket.create_connection, (machines.addresses[node], 8080))
                 connection.sock.settimeout(20)
-                connection.request("GET", f"/v1/{what}", headers={"Authorization": f"Bearer {token}"})
+                connection.request(method, f"/v1/{what}", headers={"Authorization": f"Bearer {token}"})
                 return json.load(connection.getresponse())
 
         def healthy(node):
-            _, *arguments = instruction("HEALTHCHECK .* CMD")
-            return lab.sandbox.run([sys.executable, *arguments], node, check=False).returncode == 0
+            if node in NODES:
+                command = [sys.executable, *instruction("HEALTHCHECK .* CMD")[1:]]
+            else:
+                command = COMPOSE["services"][node]["healthcheck"]["test"][1:]
+            return lab.sandbox.run(command, node, check=False).returncode == 0
 
         try:
             brokers = [name for name in COMPOSE["services"] if name not in NODES]
+            assert not healthy("a") and not healthy("broker-a")
             for name in brokers:
-                machines.start_broker(name, files_of(docker, name))
-            assert not healthy("a")
+                machines.start_broker(name, mounts_of(docker, name))
             for name in NODES:
                 machines.start(
-                    name, [sys.executable, "-m", "disco_agents", *instruction("CMD")], files_of(docker, name)
+                    name, [sys.executable, "-m", "disco_agents", *instruction("CMD")], mounts_of(docker, name)
                 )
             for name in brokers:
                 machines.wait_broker(name)
+                wait_until(lambda name=name: healthy(name), what=f"the health check of {name}")
             for area in "abc":
                 target = f"tcp:{machines.addresses[area]}:6653"
                 lab.network.ovs.apply(lab.network.ovs.controller_commands(f"{area}1", target))
@@ -134,5 +155,8 @@ def test_the_very_files_make_one_network(docker):
 
             wait_until(sound, 60, "every federation link", interval=0.5)
             assert_broadcasts_arrive_once(lab)
+
+            subprocess.run(["sed", "-i", "$a nonsense: 1", config_of(docker, "a")], check=True)
+            assert "nonsense" in show("a", "reload", "POST")["error"]
         finally:
             machines.print_logs()
