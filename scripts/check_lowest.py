@@ -1,4 +1,4 @@
-"""Fails unless every dependency is installed at exactly its lower bound, so that the bound is what is tested."""
+"""Fails unless every dependency is installed at exactly its lower bound, which the tests then prove."""
 
 import sys
 from importlib.metadata import requires, version
