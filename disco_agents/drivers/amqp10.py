@@ -39,6 +39,8 @@ class Amqp10Driver(ReconnectingDriver):
                 raise
             if not connection.has_own_queue:
                 raise await self._limit_reached(url) or trouble from None
+            if "access to queue" not in trouble.cause:
+                raise
             # Permissions that were set for RabbitMQ 3 serve as long as the broker takes the old addresses.
             try:
                 await self._work(self._connection(url, old_addresses=True), url)
