@@ -11,6 +11,8 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
+from importlib.machinery import SourceFileLoader
+from types import ModuleType
 from typing import Any
 
 from disco_agents.openflow.switch_socket import SwitchSocket, TlsSwitchSocket
@@ -95,6 +97,7 @@ class Launcher:
 
     def _start_apps(self) -> None:
         os.environ["OSKEN_HUB_TYPE"] = "native"  # os-ken 3 would use eventlet.
+        from os_ken import utils
         from os_ken.base.app_manager import AppManager, OSKenApp
         from os_ken.controller.ofp_handler import OFPHandler
         from os_ken.lib import hub
@@ -103,6 +106,8 @@ class Launcher:
 
         if hub.TaskExit is Exception:  # Older os-ken then ends an application at its first exception.
             hub.TaskExit = SystemExit
+        if sys.version_info >= (3, 15):  # os-ken loads a file by a method that Python has removed.
+            utils.load_source = _load_source
 
         class Handshaker(OFPHandler):  # type: ignore[misc]
             """Does not listen: os-ken's server ends on one failed accept and waits for TLS for ever."""
@@ -125,6 +130,14 @@ class Launcher:
                 f"An --app application cannot start: {error!r}. Use --log-level debug to see where."
             ) from None
         self._manager = manager
+
+
+def _load_source(name: str, path: str) -> ModuleType:
+    loader = SourceFileLoader(name, path)
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__, module.__loader__ = path, loader
+    loader.exec_module(module)
+    return module
 
 
 def _allow_descriptors() -> None:
