@@ -319,12 +319,14 @@ async def test_a_missing_management_plugin_leaves_the_local_bus_working(sites, c
 
 
 async def test_a_missing_federation_plugin_costs_one_line_and_is_retried(two, linked, caplog):
+    file = two[0].broker.directory / "enabled_plugins"
+    usual = file.read_text()
+
     def enable(plugins):
-        file = two[0].broker.directory / "enabled_plugins"
-        file.write_text(f"[{plugins}].")
+        file.write_text(plugins)
         two[0].broker.control("eval", f'rabbit_plugins:ensure("{file}").')
 
-    enable("rabbitmq_management")
+    enable("[rabbitmq_management].")
     try:
         a, b = await linked()
         await a.complains("lacks a federation plug-in")
@@ -332,5 +334,5 @@ async def test_a_missing_federation_plugin_costs_one_line_and_is_retried(two, li
         assert "rabbitmq-plugins enable" in (await a.failures())["plug-ins"].remedy
         assert len(warnings(caplog)) == 1
     finally:
-        enable("rabbitmq_management, rabbitmq_federation, rabbitmq_federation_management")
+        enable(usual)
     await b.reach(a, B_TO_A)
