@@ -27,7 +27,7 @@ class Guest:
         options = {
             "accel": "tcg",
             "cpu": "qemu64,+rdrand",
-            "smp": 2,
+            "smp": 1,
             "m": 1024,
             "display": "none",
             "serial": "stdio",
