@@ -124,7 +124,7 @@ class Desk:
             # An end that was given as a duration differs each time.
             if not _same_but_for_the_end(service.stored.terms, terms):
                 raise ReservationError(409, f"This key made {name}, with other terms. Use a new key.")
-            await self._network.store.mirrored()
+            await self._owner.reaffirm(service)
             return service
         self._check(terms, terms.avoid_areas + terms.avoid_links)
         if len(self._owner.services) + len(self._adding) >= MOST_SERVICES:
@@ -167,6 +167,8 @@ class Desk:
                 self._owner.hasten()
             elif changed:
                 await self._owner.amend(service, terms, f"its {changed} changed")
+            else:
+                await self._owner.reaffirm(service)
         return service
 
     def _check(self, terms: Terms, avoided: tuple[str, ...]) -> None:

@@ -80,6 +80,11 @@ class Owner:
         service.stored = new
         await self._store.mirrored()
 
+    async def reaffirm(self, service: Service) -> None:
+        """For a request that is met already: another instance may have undone it. Raises StoreError."""
+        self._store.put(KIND, service.id, service.stored)
+        await self._store.mirrored()
+
     async def delete(self, service: Service) -> None:
         """With the service's lock held. Raises StoreError."""
         self._store.put(KIND, service.id, None)

@@ -19,7 +19,7 @@ from disco_agents.messenger.driver import Driver
 from disco_agents.messenger.plugins import load_driver
 from disco_agents.network.store import Store
 from disco_agents.network.store_folder import open_store
-from disco_agents.network.store_versions import OWN_KIND
+from disco_agents.network.store_versions import OWN_KIND, last_generation
 from disco_agents.node import Node
 from disco_agents.openflow.datapath import Datapath, SwitchListener
 from disco_agents.openflow.roles import NO_GENERATION, Role, SharedDatapath, newest
@@ -242,6 +242,9 @@ class Instance:
         if predecessor := self._vigil.leader:
             log.warning("Taking over from instance %s", predecessor.instance)
             self.node.counters["takeovers"] += 1
+        # Switches forget their generation id when they restart, and the order of changes rests on it.
+        if (stored := last_generation(self._store.contents.seen)) is not None:
+            self._highest = newest([self._highest, stored])
         highest = newest([self._highest, *(link.generation for link in self._own())])
         if self._blind():
             highest = _BLIND_TERM

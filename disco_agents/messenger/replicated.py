@@ -103,9 +103,9 @@ class RecordSet(Generic[M]):
         return values
 
     def _write(self, key: str, value: M | None) -> None:
-        if self._context.worker.closed or self._values.get((self._area, key)) == value:
+        if self._context.worker.closed:
             return
-        if self._declared.durable:
+        if self._declared.durable:  # Also an equal value, which another instance may have changed.
             try:
                 text = None if value is None else wire.dump(value).decode()
                 self._context.network.store.write({(self._name, key): text})
@@ -117,10 +117,11 @@ class RecordSet(Generic[M]):
         if kind == self._name and self._context.record_sets.get(kind) is self:
             with suppress(wire.MalformedError, BusError):
                 value = None if text is None else wire.parse_json(self._declared.model, text.encode())
-                if self._values.get((self._area, key)) != value:
-                    self._publish(key, value)
+                self._publish(key, value)
 
     def _publish(self, key: str, value: M | None) -> None:
+        if self._values.get((self._area, key)) == value:
+            return
         if value is None:
             self._owned().delete(key)
         else:

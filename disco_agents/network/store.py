@@ -33,7 +33,7 @@ class Store:
         self.former_instance: str | None = None
         """Whose store this was, before the machine got another name."""
         self.left_behind: dict[str, Path] = {}
-        """By instance, the stores beside ours that may have been meant, as ours began empty."""
+        """By instance, the stores beside ours that no instance is known to use."""
         self.mirrored: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
         """Returns when the other instances hold what has been written, or a caveat has named them."""
         self.forget_replica: Callable[[str], None] = lambda _: None
@@ -46,7 +46,7 @@ class Store:
         self._listeners: list[Listener] = []
         self._merge_listeners: dict[Listener, None] = {}
         self._term: str | None = None
-        self._least_term = 1
+        self._generation: int | None = None
         self._failure: str | None = None
         if self._disk:
             self._load(self._disk)
@@ -104,7 +104,7 @@ class Store:
 
     def begin_term(self, generation: int) -> None:
         """Generation ids order two leaders' changes even if they have never heard each other."""
-        self._term, self._least_term = None, ((generation >> 32) + 2**31) << 16
+        self._term, self._generation = None, generation
 
     def merge(self, other: Contents, we_lead: bool) -> None:
         self.take(versions.merged(self.contents, other, we_lead), other.seen)
@@ -117,7 +117,7 @@ class Store:
                 listener(kind, key, text)
 
     def take_unversioned(self, changes: Mapping[Place, str | None]) -> None:
-        """As `take`, for changes from a backup or from a leader of the first release."""
+        """As `take`, for changes from a leader of the first release."""
         entries = self.contents.entries
         change = self._change(
             {at: text for at, text in changes.items() if entries.get(at, ABSENT).text != text}
@@ -137,7 +137,7 @@ class Store:
     def problems(self) -> list[str]:
         problems = self._disk.problems() if self._disk else []
         problems += [
-            f"This node began with an empty store, beside that of instance {name}. To use {path}, start that "
+            f"The store of instance {name} lies unused beside this node's. To use {path}, start that "
             "instance, set `instance` to its name, or `disco store restore` it. Otherwise move it away."
             for name, path in self.left_behind.items()
             if os.path.exists(path)
@@ -173,7 +173,7 @@ class Store:
 
     def _next_version(self, change: Contents) -> Version:
         if self._term is None or self._term < max(change.seen, default=""):
-            self._term = versions.new_term(change.seen, self._least_term)
+            self._term = versions.new_term(change.seen, self._generation)
         count = change.seen.get(self._term, 0) + 1
         change.seen = versions.joined(change.seen, {self._term: count})
         return self._term, count

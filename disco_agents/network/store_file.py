@@ -26,7 +26,7 @@ _COMPANIONS = ("-wal", "-shm", "-journal")
 _LOG_BYTES = 2**20
 _LEAST_ROOM = 2**16
 """What a small write needs, in the log and then in the file."""
-_READER_PATIENCE = 0.1
+_READER_PATIENCE_MS = 100
 
 
 class Disk(Protocol):
@@ -55,15 +55,15 @@ class InUseError(StoreError):
 class StoreFile:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._notices: dict[Path, str] = {}
-        """About the files that we have set aside, for as long as those are there."""
+        self._found: list[Path] = []
+        """The files that stood in the place of ours."""
         self._lock_path = path.with_name(f"{path.name}.lock")
         self._lock: BinaryIO | None = None
         self._database: sqlite3.Connection | None = None
         self._header: Header | None = None
         self._left: tuple[int, ...] | None = None
         """The fingerprint of the files as we left them."""
-        self._checkpoint_due = False
+        self._checkpoint_due = self._blocked = False
         self._checkpoint_failure: str | None = None
 
     def lock(self) -> None:
@@ -91,6 +91,9 @@ class StoreFile:
             self._left = None
         except OSError as error:
             raise StoreError(f"Cannot read {self.path}: {error.strerror}. Check `state_dir`.") from None
+        with suppress(OSError):
+            found = self.path.parent.glob(f"{self.path.name}.found-*")
+            self._found = sorted(path for path in found if not path.name.endswith(_COMPANIONS))
         loaded = store_format.read(self.path) if self._left else Loaded(Contents(), None, [])
         self._header = loaded.header
         return loaded
@@ -117,7 +120,12 @@ class StoreFile:
             return True
 
     def problems(self) -> list[str]:
-        problems = [text for path, text in self._notices.items() if os.path.exists(path)]
+        problems = [_notice(path) for path in self._found if os.path.exists(path)]
+        if self._blocked:
+            problems.append(
+                f"Another program keeps reading {self.path}, so the latest changes are only in its log. "
+                "End that program, and use `disco store backup` for copies."
+            )
         with suppress(OSError):
             if shutil.disk_usage(self.path.parent).free < _LEAST_ROOM:
                 return [*problems, self._unwritable("the disk is full")]
@@ -136,13 +144,14 @@ class StoreFile:
                 self._note_files()
         self._unlock()
 
-    def replace(self, contents: Contents) -> Path | None:
+    def replace(self, contents: Contents, keep_as: str | None) -> Path | None:
         """With the lock held. Returns where the file that was there has gone, together with its log."""
         # The draft comes first: a full disk must not cost us the file that is there.
-        draft, header = _draft(self.path, contents)
-        aside = None
-        if has_content(self.path):
-            names = (self.path.with_name(f"{self.path.name}.replaced-{number}") for number in count(1))
+        draft, aside = self.path.with_name(f"{self.path.name}.new"), None
+        header = _draft(draft, contents)
+        _copy_rights(self.path, draft)
+        if keep_as and self.path.exists():
+            names = (self.path.with_name(f"{self.path.name}.{keep_as}-{number}") for number in count(1))
             aside = next(name for name in names if not name.exists())
             for suffix in ("", *_COMPANIONS):
                 with suppress(FileNotFoundError):
@@ -186,19 +195,19 @@ class StoreFile:
                 self._left = now
 
     def _write_anew(self, contents: Contents) -> None:
-        existed = self._left is not None
-        if aside := self.replace(contents):
-            self._notices[aside] = (
-                f"Something else changed {self.path}, so the node has written its own state anew. "
-                f"What it found is in {aside.name}: delete that, or `disco store restore` it."
-            )
-            log.warning("%s", self._notices[aside])
-        elif existed:
-            log.warning("%s was removed, and is written again", self.path)
+        left, now = self._left, self._fingerprint()
+        only_log_removed = left and now and now[:3] == left[:3] and not log_of(self.path).exists()
+        if aside := self.replace(contents, None if only_log_removed else "found"):
+            self._found.append(aside)
+            log.warning("%s", _notice(aside))
+        elif left:
+            log.warning("%s or its log was removed, and is written again", self.path)
 
     def _commit(self, change: Contents, soft: bool) -> None:
         if self._database is None:
-            self._database = sqlite3.connect(self.path, timeout=_READER_PATIENCE, isolation_level=None)
+            self._database = sqlite3.connect(
+                self.path, timeout=_READER_PATIENCE_MS / 1000, isolation_level=None
+            )
             self._checkpoint_due = True  # From now on the file differs from each copy that was made of it.
         if self._checkpoint_due:
             self._database.execute("PRAGMA journal_mode = WAL")  # A backup comes in another mode.
@@ -211,8 +220,10 @@ class StoreFile:
         try:
             self._checkpoint_due |= not soft or log_of(self.path).stat().st_size > _LOG_BYTES
             if self._checkpoint_due:
-                busy = self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
-                if not busy:
+                # A reader that has outstayed one wait gets no other: each would hold up the whole node.
+                self._database.execute(f"PRAGMA busy_timeout = {0 if self._blocked else _READER_PATIENCE_MS}")
+                self._blocked = bool(self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0])
+                if not self._blocked:
                     header.base, self._checkpoint_due, self._checkpoint_failure = header.commit, False, None
         except (sqlite3.Error, OSError) as error:
             self._checkpoint_due, self._checkpoint_failure = True, self._unwritable(error)
@@ -234,9 +245,30 @@ def remove(path: Path) -> None:
         Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 
-def write_copy(path: Path, contents: Contents) -> None:
-    """A file that needs no other beside it. Raises OSError or sqlite3.Error."""
-    _put_in_place(_draft(path, contents)[0], path)
+def write_copy(path: Path, contents: Contents, source: Path | None) -> None:
+    """A file that needs no other beside it, with the mode of `source`. Raises OSError or sqlite3.Error."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}")
+    _draft(draft, contents)
+    if source:
+        shutil.copymode(source, draft)
+    _put_in_place(draft, path)
+
+
+def _notice(found: Path) -> str:
+    return (
+        f"The store's file had been emptied or changed by something else, and is now {found}. "
+        "If anything is missing, `disco store restore` that or a backup. Then delete it."
+    )
+
+
+def _copy_rights(original: Path, draft: Path) -> None:
+    """The node's user must be able to write what root has restored."""
+    exists = original.exists()
+    if exists:
+        shutil.copymode(original, draft)
+    with suppress(OSError):  # Only root may, and not on every file system.
+        owner = (original if exists else original.parent).stat()
+        os.chown(draft, owner.st_uid, owner.st_gid)
 
 
 def _next_header(last: Header | None, change: Contents) -> Header:
@@ -245,9 +277,9 @@ def _next_header(last: Header | None, change: Contents) -> Header:
     return last.model_copy(update=news)
 
 
-def _draft(path: Path, contents: Contents) -> tuple[Path, Header]:
+def _draft(draft: Path, contents: Contents) -> Header:
     """Whole or not at all: a file that a crash left half made would be refused at the next start."""
-    draft, header = path.with_name(f"{path.name}.new"), _next_header(None, contents)
+    header = _next_header(None, contents)
     header.base = header.commit
     remove(draft)
     try:
@@ -256,12 +288,13 @@ def _draft(path: Path, contents: Contents) -> tuple[Path, Header]:
     except sqlite3.Error:
         remove(draft)
         raise
-    return draft, header
+    return header
 
 
 def _put_in_place(draft: Path, path: Path) -> None:
-    remove(path)  # The log of a file that was moved away, too.
-    draft.rename(path)
+    for suffix in _COMPANIONS:  # Of the file that is there, or of one that was moved away.
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
+    draft.replace(path)
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         os.fsync(folder)

@@ -1,5 +1,6 @@
 """Finds a node's store in its `state_dir`, and backs it up and restores it."""
 
+import json
 import logging
 import os
 import sqlite3
@@ -9,7 +10,7 @@ from pathlib import Path
 from disco_agents.network.store import Store
 from disco_agents.network.store_errors import StoreError, UnusableStoreError
 from disco_agents.network.store_file import InUseError, StoreFile, has_content, remove, write_copy
-from disco_agents.network.store_versions import Contents
+from disco_agents.network.store_versions import ABSENT, UNVERSIONED, Contents, Entry, just_after
 from disco_agents.schemas.config import Config
 
 log = logging.getLogger(__name__)
@@ -46,11 +47,14 @@ def open_store(config: Config) -> Store:
         raise
     store.contents.area, store.former_instance = config.area, former
     store.mend()
-    if not store.contents.seen:
-        for other in _others(config):
-            if other != file.path and _is_left_behind(other):
-                store.left_behind[_instance_of(other)] = other
-                log.warning("This node begins with an empty store, and does not use %s", other)
+    for other in _others(config):
+        if (
+            other != file.path
+            and _instance_of(other) not in json.loads(store.contents.replicas)
+            and _holds_anything(other)
+        ):
+            store.left_behind[_instance_of(other)] = other
+            log.warning("%s belongs to another instance, and this one does not use it", other)
     return store
 
 
@@ -65,10 +69,10 @@ def read(path: Path) -> Store:
 
 def back_up(store: Store, target: Path) -> None:
     """Raises StoreError."""
-    if any(os.path.exists(f"{target}{suffix}") for suffix in ("", "-wal")):
+    if any(os.path.exists(f"{target}{suffix}") for suffix in ("", "-wal", "-shm", "-journal")):
         raise UnusableStoreError(f"{target} exists already. Give a new name.")
     try:
-        write_copy(target, store.contents)
+        write_copy(target, store.contents, store.path)
     except (OSError, sqlite3.Error) as error:
         raise StoreError(f"Cannot write {target}: {error}. Check its folder, rights and space.") from None
 
@@ -82,9 +86,6 @@ def restore(backup: Contents, path: Path) -> Path | None:
         try:
             file.lock()
             replaced = _restore(backup, file)
-            if os.geteuid() == 0:  # The node's user must be able to write it.
-                owner = path.parent.stat()
-                os.chown(path, owner.st_uid, owner.st_gid)
         except StoreError:
             raise
         except (OSError, sqlite3.Error) as error:
@@ -99,10 +100,16 @@ def _restore(backup: Contents, file: StoreFile) -> Path | None:
         result.take(found.entries, found.seen)
         result.contents.replicas = found.replicas
     result.merge(backup, we_lead=True)
-    wanted = {place: entry.text for place, entry in backup.entries.items()}
-    result.take_unversioned(dict.fromkeys(result.contents.entries) | wanted)
+    version, held = just_after(result.contents.seen), result.contents.entries
+    wanted = dict.fromkeys(held) | {place: entry.text for place, entry in backup.entries.items()}
+    changes = {
+        place: Entry(text, None if place[0] in UNVERSIONED else version)
+        for place, text in wanted.items()
+        if held.get(place, ABSENT).text != text
+    }
+    result.take(changes, dict([version]) if changes else {})
     result.contents.area = backup.area
-    return file.replace(result.contents)
+    return file.replace(result.contents, keep_as="replaced")
 
 
 def _own(config: Config) -> Path:
@@ -139,15 +146,13 @@ def _renamed(old: Path, new: Path) -> Path:
         log.warning("The machine's name has changed. The store of instance %s is used", _instance_of(old))
         contents = Store(file).contents
         with suppress(OSError, sqlite3.Error):
-            write_copy(new, contents)
+            write_copy(new, contents, old)
             remove(old)
     return new if os.path.exists(new) else old
 
 
-def _is_left_behind(path: Path) -> bool:
-    with closing(StoreFile(path)) as file:
-        try:
-            _lock(file)
-            return bool(Store(file).items())
-        except StoreError as error:
-            return not isinstance(error, InUseError)
+def _holds_anything(path: Path) -> bool:
+    try:
+        return bool(Store(path).items())
+    except StoreError:
+        return True

@@ -92,14 +92,16 @@ def read(path: Path) -> Loaded:
     """One moment's state, also beside a running node. It changes nothing, and raises StoreError."""
     try:
         # With no log beside the file, none is made.
-        logged = log_of(path).exists() or path.with_name(f"{path.name}-journal").exists()
-        with closing(_connect(path, "mode=ro" if logged else "immutable=1")) as database:
-            database.execute("BEGIN")
-            _check_marks(path, database)
-            header = _header(database)
-            if logged:
-                _check_log(path, header)
-            return _entries(database, header)
+        if not (log_of(path).exists() or path.with_name(f"{path.name}-journal").exists()):
+            return _read(path, "immutable=1")
+        try:
+            return _read(path, "mode=ro")
+        except sqlite3.OperationalError:
+            # A full or read-only disk takes no index of the log, so SQLite must keep that in memory.
+            indexed = path.with_name(f"{path.name}-shm").exists()
+            if not indexed and log_of(path).exists() and not log_of(path).stat().st_size:
+                return _read(path, "immutable=1")
+            return _read(path, "mode=ro&readonly_shm=1")
     except (_DamageError, ValidationError, UnicodeError):
         raise refusal(path, "is damaged") from None
     except sqlite3.Error as error:
@@ -110,6 +112,16 @@ def read(path: Path) -> Loaded:
 
 class _DamageError(Exception):
     pass
+
+
+def _read(path: Path, option: str) -> Loaded:
+    with closing(_connect(path, option)) as database:
+        database.execute("BEGIN")
+        _check_marks(path, database)
+        header = _header(database)
+        if option != "immutable=1":
+            _check_log(path, header)
+        return _entries(database, header)
 
 
 def _connect(path: Path, option: str) -> sqlite3.Connection:

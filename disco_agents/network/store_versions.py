@@ -46,9 +46,28 @@ class Contents:
     """What the instance remembers of the others, as JSON."""
 
 
-def new_term(seen: Iterable[str], least: int = 1) -> str:
-    number = max(least, int(max(seen, default=_INHERITED)[:16], 16) + 1)
-    return f"{number:016x}{random.getrandbits(32):08x}"
+def new_term(seen: Iterable[str], generation: int | None) -> str:
+    """A term's number is that of its leader's generation, which here does not wrap, and 16 bits of serial."""
+    number = _highest(seen) + 1
+    if generation is not None:
+        ahead = ((generation >> 32) + 2**31 - (number >> 16)) % 2**32
+        if ahead and (ahead < 2**31 or not number >> 16):
+            number = (number >> 16) + ahead << 16
+    return f"{number:016x}{random.getrandbits(31):08x}"
+
+
+def last_generation(seen: Iterable[str]) -> int | None:
+    """Of the latest leader that has changed the store."""
+    number = _highest(seen) >> 16
+    return number % 2**32 - 2**31 << 32 if number else None
+
+
+def just_after(seen: Mapping[str, int]) -> Version:
+    """Later than all that has been seen, and earlier than whatever any leader has done since."""
+    if not (number := _highest(seen)):
+        return new_term(seen, None), 1
+    count = max(count for term, count in seen.items() if _highest([term]) == number)
+    return f"{int(max(seen), 16) + random.randint(1, 2**16):024x}", count
 
 
 def inherited_term() -> str:
@@ -82,5 +101,10 @@ def _covers(seen: Mapping[str, int], version: Version) -> bool:
     return version[1] <= seen.get(version[0], 0)
 
 
-def _rank(entry: Entry) -> Version:
-    return max(entry.version or AFTER_INHERITED, AFTER_INHERITED)
+def _highest(terms: Iterable[str]) -> int:
+    return int(max(terms, default=_INHERITED)[:16], 16)
+
+
+def _rank(entry: Entry) -> tuple[int, int, str]:
+    term, count = entry.version or AFTER_INHERITED
+    return (number, count, term) if (number := _highest([term])) else (0, 0, "")

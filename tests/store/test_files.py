@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import shutil
 import sqlite3
 import subprocess
@@ -107,11 +108,13 @@ async def test_a_machine_with_a_new_name_keeps_its_store(tmp_path, monkeypatch):
 async def test_two_machines_can_share_a_folder(tmp_path, monkeypatch):
     config = configure(tmp_path, instance="")
     monkeypatch.setattr("socket.gethostname", lambda: "one")
-    async with running(config) as one:
+    async with running(config, bus := MemoryBus()) as one:
         note(one.network.store, "one")
         monkeypatch.setattr("socket.gethostname", lambda: "other")
-        async with running(config) as other:
-            assert (keys(other.network.store), problems(one), problems(other)) == (set(), "", "")
+        async with running(config, bus) as other:
+            await asyncio.sleep(2)
+            assert (keys(other.network.store), problems(one), problems(other)) == ({"one"}, "", "")
+            assert one.network.store.path != other.network.store.path
 
 
 @simulated
@@ -132,9 +135,11 @@ async def test_a_store_that_may_be_anothers_is_named(config, path, caplog):
     written(other := path.with_name("a@other.sqlite"), "one")
     for _ in range(2):
         async with running(config) as node:
-            assert not keys(node.network.store)
+            assert "one" not in keys(node.network.store)
+            note(node.network.store, "own")
             assert str(other) in problems(node) and str(other) in caplog.text
     command("restore", config, other)
+    other.unlink()
     async with running(config) as node:
         assert (keys(node.network.store), problems(node)) == ({"one"}, "")
 
@@ -159,7 +164,7 @@ async def test_what_is_removed_under_a_running_node_is_written_again(what, write
         shutil.rmtree(path.parent) if what == "folder" else Path(f"{path}{what}").unlink()
         note(node.network.store, "after") if writes_again else await asyncio.sleep(2)
         shutil.copytree(path.parent, crashed := config.parent / "crashed")
-        assert keys(Store(crashed / path.name)) == keys(node.network.store)
+        assert (keys(Store(crashed / path.name)), problems(node)) == (keys(node.network.store), "")
         with pytest.raises(StoreError, match="Another process"):
             Instance(load_config(config))
     assert keys(Store(path)) == keys(node.network.store)
@@ -172,9 +177,11 @@ async def test_a_file_that_is_copied_over_a_running_nodes_is_set_aside_and_named
         note(node.network.store, "before")
         shutil.copy(copy, path)
         note(node.network.store, "after")
-        assert f"{path.name}.replaced-1" in problems(node)
+        assert f"{path.name}.found-1" in problems(node)
+    async with running(config) as node:
+        assert f"{path.name}.found-1" in problems(node)
     assert keys(Store(path)) == {"before", "after"}
-    assert keys(Store(Path(f"{path}.replaced-1"))) == keys(Store(copy))
+    assert keys(Store(Path(f"{path}.found-1"))) == keys(Store(copy))
 
 
 @simulated
@@ -310,3 +317,68 @@ async def test_a_restore_wins_over_what_it_replaces_and_over_nothing_else(damage
         await start(sim, one)
         for name in roles(sim):
             assert (await thresholds(sim, name)).keys() == {"added" if damaged else "deleted", "meanwhile"}
+
+
+@simulated
+async def test_a_standbys_restore_undoes_nothing_that_its_leader_has_done_since(tmp_path):
+    async with Simulation(doubled(tmp_path / "state")) as sim:
+        _, standby = roles(sim)
+        config, backup = configure(tmp_path, f"instance: {standby}"), tmp_path / "backup"
+        for level in (0.9, 0.5):
+            for name in ("deleted", "changed", "restored"):
+                await change(sim, "PUT", f"thresholds/{name}", LIMIT | {"above": level})
+            if not backup.exists():
+                command("backup", config, backup)
+        await sim.stop_node(standby)
+        command("restore", config, backup)
+        await change(sim, "DELETE", "thresholds/deleted")
+        await change(sim, "PUT", "thresholds/changed", LIMIT | {"above": 0.7})
+        await start(sim, standby)
+        assert await thresholds(sim) == await thresholds(sim, standby) == {"changed": 0.7, "restored": 0.9}
+
+
+def test_backup_and_restore_keep_other_files_and_the_stores_rights(config, path, tmp_path):
+    written(path, "one")
+    owner = (1234, 1234) if os.geteuid() == 0 else (os.geteuid(), os.getegid())
+    os.chown(path, *owner)
+    path.chmod(0o600)
+    (other := tmp_path / "backup.new").write_text("mine")
+    command("backup", config, backup := tmp_path / "backup")
+    command("restore", config, backup)
+    assert other.read_text() == "mine"
+    assert (path.stat().st_uid, path.stat().st_gid) == owner
+    assert [each.stat().st_mode & 0o777 for each in (path, backup)] == [0o600, 0o600]
+
+
+@simulated
+async def test_a_file_of_no_bytes_is_reported(config, path):
+    written(path, "one")
+    path.write_bytes(b"")
+    for _ in range(2):
+        async with running(config) as node:
+            assert "had been emptied" in problems(node)
+
+
+@simulated
+async def test_a_reader_that_stays_is_reported_and_waited_for_once(config, path, monkeypatch):
+    waits = []
+    connect = sqlite3.connect
+
+    def traced(*arguments, **options):
+        database = connect(*arguments, **options)
+        database.set_trace_callback(lambda text: "busy_timeout" in text and waits.append(text[-2:] != " 0"))
+        return database
+
+    monkeypatch.setattr(sqlite3, "connect", traced)
+    async with running(config) as node:
+        note(node.network.store, "before")
+        with closing(connect(path, isolation_level=None)) as reader:
+            reader.execute("BEGIN")
+            reader.execute("SELECT * FROM records").fetchall()
+            waits.clear()
+            for key in "123":
+                note(node.network.store, key)
+            assert (sum(waits), "keeps reading" in problems(node)) == (1, True)
+        await asyncio.sleep(2)
+        assert not problems(node)
+        assert len(keys(Store(Path(shutil.copy(path, config.parent / "alone"))))) == 4

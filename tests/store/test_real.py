@@ -1,7 +1,10 @@
 """Two instances on real switches and a real broker, each with a small disk that really fills up."""
 
+import sys
+
 import pytest
 
+from disco_agents.lab.sandbox import Sandbox
 from disco_agents.lab.waiting import wait_until
 from tests.labkit import topology
 
@@ -66,3 +69,26 @@ def test_full_disks_lose_no_acknowledged_change_and_pre_empt_nothing(lab):
     old.start()
     wait_until(lambda: reservations(new) == [(0, True)], 30, "the stores to merge")
     wait_until(lambda: not any(each.show("status")["problems"] for each in (old, new)), 30, "all to be well")
+
+
+RESTARTS = """
+import subprocess, sys
+from pathlib import Path
+from disco_agents.network.store import Store
+store = Store(path := Path(sys.argv[1]) / "a.sqlite")
+store.write({("note", "one"): "1"})
+store.close()
+subprocess.run(["cp", "/dev/zero", path.with_name("filler")])
+for _ in range(3):
+    store = Store(path)
+    store.mend()
+    assert store.items() and store.problems()
+    store.close()
+"""
+
+
+def test_a_store_on_a_full_disk_opens_again_and_again():
+    with Sandbox(network=False) as sandbox:
+        disk = sandbox.new_path("disk")
+        sandbox.run(["mount", "--mkdir", "-n", "-t", "tmpfs", "-o", "size=1M", "tmpfs", disk])
+        sandbox.run([sys.executable, "-c", RESTARTS, disk])

@@ -245,3 +245,57 @@ async def test_a_deletion_that_is_repeated_after_a_takeover_is_told_that_it_is_d
         await asyncio.sleep(2)
         answer = await ask(sim, "b", "DELETE", f"reservations/{view.id}")
         assert (answer.status_code, "it is deleted" in answer.text) == (404, True)
+
+
+@pytest.mark.parametrize("left", [None, 2**63 - 2**34], ids=["forgotten", "wrapping"])
+@simulated
+async def test_the_later_leader_wins_also_after_generation_ids_have_begun_anew(left, tmp_path, monkeypatch):
+    monkeypatch.setattr("disco_agents.sim.fabric.left_generation", lambda _: left)
+    async with Simulation(doubled(tmp_path)) as sim:
+        for _ in range(5):
+            await sim.kill_node(leader := sim.leader("a"))
+            await start(sim, leader)
+            await change(sim, "PUT", "thresholds/t", LIMIT)
+        early, late = roles(sim)
+        await sim.kill_node(late)
+        if left is None:
+            for name in "AB":
+                sim.switches[name].generation = None
+        for level in (0.1, 0.2):
+            await sim.kill_node(early)
+            await start(sim, early)
+            await change(sim, "PUT", "thresholds/t", LIMIT | {"above": level})
+        await sim.kill_node(early)
+        await start(sim, late)
+        await change(sim, "DELETE", "thresholds/t")
+        await start(sim, early)
+        assert await thresholds(sim) == {}
+
+
+@simulated
+async def test_a_request_that_a_stale_leader_finds_met_already_still_counts(tmp_path):
+    async def load():
+        async def fetch():
+            return Marks
+
+        await sim.nodes["a"].agents.load("marks", fetch, {})
+        return sim.nodes["a"].agents.get("marks").marks
+
+    async with Simulation(doubled(tmp_path)) as sim:
+        old, new = roles(sim)
+        await load()
+        await change(sim, "PUT", "agents/marks/1")
+        keyed, changed = await add(sim, "hA", "hC", "10M", key="k"), await add(sim, "hB", "hC", "5M")
+        await sim.kill_node(new)
+        await change(sim, "DELETE", "agents/marks/1")
+        await change(sim, "DELETE", f"reservations/{keyed.id}")
+        await change(sim, "PATCH", f"reservations/{changed.id}", {"bandwidth": "20M"})
+        await sim.kill_node(old)
+        await start(sim, new)
+        marks = await load()
+        assert old in await change(sim, "PUT", "agents/marks/1")
+        assert old in await change(sim, "POST", "reservations", WISH | {"key": "k"})
+        assert old in await change(sim, "PATCH", f"reservations/{changed.id}", {"bandwidth": "5M"})
+        await start(sim, old)
+        bandwidths = {name: view.bandwidth for name, view in (await listed(sim)).items()}
+        assert (bandwidths, list(marks.mine())) == ({keyed.id: 10 * M, changed.id: 5 * M}, ["1"])
