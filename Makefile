@@ -6,7 +6,10 @@ BIN := $(VENV)/bin
 BENCH ?= flows paths testbed messenger control_bytes stack abuse start failover takeover cover \
 	reservations bandwidth engineering readers show soak
 
-INSTALL := $(if $(shell command -v uv),uv pip install --python $(BIN)/python,$(BIN)/pip install --disable-pip-version-check) --quiet
+# uv takes a quarter of pip's time, but does not read pip's settings, such as the address of a mirror.
+UV := $(or $(shell command -v uv),$(BIN)/uv)
+PIP := $(BIN)/pip install --disable-pip-version-check --quiet
+install = $(UV) pip install --python $(BIN)/python --quiet --editable $1 || $(PIP) --editable $1
 
 # Labs start many Python processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -59,11 +62,14 @@ $(BIN)/pip:
 	@PYTHON=$(PYTHON) scripts/install-packages python
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.product: setup.cfg | $(BIN)/pip
-	$(INSTALL) --editable .
+$(BIN)/uv: | $(BIN)/pip
+	$(PIP) uv
+
+$(VENV)/.product: setup.cfg | $(BIN)/pip $(UV)
+	$(call install,.)
 	@touch $@
 
-$(VENV)/.tools: setup.cfg | $(BIN)/pip
+$(VENV)/.tools: setup.cfg | $(BIN)/pip $(UV)
 	@PYTHON=$(PYTHON) scripts/install-packages compiler
-	$(INSTALL) --editable '.[dev]'
+	$(call install,'.[dev]')
 	@touch $@ $(VENV)/.product

@@ -33,7 +33,8 @@ def programs(tmp_path_factory, request):
         yield Path(ready, "bin")
         return
     home, wheel = tmp_path_factory.mktemp("faucet"), request.getfixturevalue("wheel")
-    make_environment(home, "faucet", wheel)
+    # Without the bound, uv keeps the newest of a library that Faucet caps, and takes an older Faucet.
+    make_environment(home, "faucet>=1.10.12", wheel)
     yield home / "venv/bin"
     shutil.rmtree(home / "venv")
 
