@@ -86,6 +86,24 @@ def reserved(net, source, target, rate):
 
 
 @contextmanager
+def larger_mtu(net, mtu, *hosts):
+    """On the links between switches, and on those of the hosts."""
+
+    def change(mtu):
+        ports = [f"{a}-{b}" for link in LINKS for a, b in permutations(link)]
+        ports += [f"{HOSTS[host]}-{host}" for host in hosts]
+        net.ip(None, *(f"link set {port} mtu {mtu}" for port in ports))
+        for host in hosts:
+            net.ip(host, f"link set eth0 mtu {mtu}")
+
+    change(mtu)
+    try:
+        yield
+    finally:
+        change(1500)
+
+
+@contextmanager
 def pinging(net, source, target):
     """Gives a function that waits for further replies, and returns the numbers of all so far."""
     pid = net.run(f"ping -n -i 0.05 {ip(target)} >/tmp/pings 2>&1 & echo $!", source)
@@ -154,9 +172,6 @@ def test_a_first_frame_with_an_offloaded_checksum_passes_the_controller_whole(ne
 
 
 def test_tagged_hosts(net):
-    def set_mtu(mtu):
-        net.ip(None, *(f"link set {a}-{b} mtu {mtu}" for link in LINKS for a, b in permutations(link)))
-
     hosts = "h1", "h2", "h3"
     for host in hosts:
         vlan = "link add link eth0 name vlan100 up type vlan id 100 egress-qos-map 0:5"
@@ -164,12 +179,11 @@ def test_tagged_hosts(net):
     try:
         for source, target in combinations(hosts, 2):
             net.ping(source, ip(target, 100), FULL - 4)
-        set_mtu(1504)  # As the manual asks, for two tags.
-        for source, target in combinations(hosts, 2):
-            net.ping(source, ip(target, 100), FULL)
-        assert_offloaded_tcp(net, "h1", "h3", ip("h3", 100))
+        with larger_mtu(net, 1504):  # As the manual asks, for two tags.
+            for source, target in combinations(hosts, 2):
+                net.ping(source, ip(target, 100), FULL)
+            assert_offloaded_tcp(net, "h1", "h3", ip("h3", 100))
     finally:
-        set_mtu(1500)
         for host in hosts:
             net.ip(host, "link del vlan100")
 
@@ -180,7 +194,9 @@ def test_a_reservation_gives_cubic_its_rate_and_a_flood_no_more(net, megabits):
     with reserved(net, "h1", "h3", rate):
         tcp = net.transfer("h1", "h3", "-C cubic -t 6")["bits_per_second"] / rate
         assert re.search(r"packets:[1-9].*meter\(", net.run("ovs-dpctl dump-flows"))
-        flood = net.transfer("h1", "h3", f"-u -l 1400 -w 200K -b {3 * rate // 2} -t 4")
+        # The emulated processor may send as few as 700 datagrams a second, so they are large.
+        with larger_mtu(net, 9000, "h1", "h3"):
+            flood = net.transfer("h1", "h3", f"-u -l 8900 -w 200K -b {3 * rate // 2} -t 4")
     udp = flood["bits_per_second"] / rate
     print(f"Of {megabits} Mbit/s, CUBIC gets {tcp:.1%} and a UDP flood {udp:.1%}.")
     assert 0.9 <= tcp <= 1.1 and udp <= 1.1
