@@ -1,5 +1,6 @@
 """Fixtures that several topics share."""
 
+import gc
 import os
 from contextlib import closing
 from pathlib import Path
@@ -19,6 +20,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("real") and not item.nodeid.startswith(PARTS):
             item.add_marker("network")
+
+
+def pytest_collection_finish():
+    # Otherwise garbage collection examines all modules and tests again and again: a sixth of the time.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def require(present, remedy):
