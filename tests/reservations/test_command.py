@@ -1,10 +1,14 @@
 import asyncio
 import json
+import time
 
+import httpx
+import pytest
 from typer.testing import CliRunner
 
 from disco_agents.cli.errors import UserError
 from disco_agents.cli.reserve import app
+from disco_agents.lab.waiting import wait_until
 from disco_agents.sim.clock import run
 from disco_agents.sim.demo import served
 from tests.reservations.support import M, rated
@@ -50,5 +54,30 @@ def test_add_update_and_delete_from_the_command_line():
         async with served(rated(network({"a": "A", "b": "B"}, "AB"))) as (sim, servers):
             await sim.converge()
             await asyncio.to_thread(use, servers["b-1"].url)
+
+    run(play(), paced=True)
+
+
+@pytest.mark.parametrize("error", [-3600, 3600])
+def test_until_goes_by_the_machines_clock_as_corrected_after_the_start(error, monkeypatch):
+    def use(url):
+        def add(until):
+            words = f"add 10.0.0.1 10.0.0.2 --bandwidth 1M --until {until} --json --api {url}"
+            return json.loads(CliRunner().invoke(app, words.split(), catch_exceptions=False).stdout)["id"]
+
+        def standing():
+            return [view["id"] for view in httpx.get(f"{url}/v1/reservations", trust_env=False).json()]
+
+        long = add("30min")
+        add("4s")
+        wait_until(lambda: standing() == [long], 20, "the short reservation to end")
+
+    async def play():
+        true_time = time.time
+        monkeypatch.setattr(time, "time", lambda: true_time() + error)
+        async with served(rated(network({"a": "A", "b": "B"}, "AB"))) as (sim, servers):
+            await sim.converge()
+            monkeypatch.setattr(time, "time", true_time)
+            await asyncio.to_thread(use, servers["a-1"].url)
 
     run(play(), paced=True)
