@@ -18,6 +18,7 @@ from disco_agents.network.events import Event, TopologyChanged
 from disco_agents.network.model import Network
 from disco_agents.network.quality import QualityMeasured
 from disco_agents.network.store import Store
+from disco_agents.network.store_folder import own_path
 from disco_agents.openflow.hosted import HostedSwitches
 from disco_agents.openflow.statistics import Statistics
 from disco_agents.openflow.switches import Switches
@@ -44,7 +45,7 @@ class Node:
         self.config = config
         self._owns_store = store is None
         if store is None:
-            store = Store(config.state_dir and config.state_dir / f"{config.area}@{config.instance}.sqlite")
+            store = Store(config.state_dir and own_path(config))
         self.network = Network(config.area, config.parent, store, counters)
         self.drains = Drains(self.network)
         self.counters = self.network.counters

@@ -47,7 +47,8 @@ class Store:
         self._merge_listeners: dict[Listener, None] = {}
         self._term: str | None = None
         self._generation: int | None = None
-        self._failure: str | None = None
+        self.failure: str | None = None
+        """Why the latest write did not reach the disk."""
         if self._disk:
             self._load(self._disk)
 
@@ -126,13 +127,8 @@ class Store:
 
     def mend(self) -> None:
         """Writes what the disk lacks, and finds out whether it takes writes again."""
-        if self._disk and (self._unsaved or self._failure or self._disk.outdated()):
+        if self._disk and (self._unsaved or self.failure or self._disk.outdated()):
             self._try_saving(replace(self.contents, entries={}), soft=False)
-
-    @property
-    def failure(self) -> str | None:
-        """Why the latest write did not reach the disk."""
-        return self._failure
 
     def problems(self) -> list[str]:
         problems = self._disk.problems() if self._disk else []
@@ -142,8 +138,8 @@ class Store:
             for name, path in self.left_behind.items()
             if os.path.exists(path)
         ]
-        if self._failure:
-            return [self._failure, *(text for text in problems if not text.startswith("Cannot write"))]
+        if self.failure:
+            return [self.failure, *(text for text in problems if not text.startswith("Cannot write"))]
         return problems
 
     def _load(self, disk: Disk) -> None:
@@ -197,16 +193,16 @@ class Store:
             return
         owed = {place: self.contents.entries.get(place, ABSENT) for place in self._unsaved}
         try:
-            firm = not soft or bool(self._failure)
+            firm = not soft or bool(self.failure)
             self._disk.save(self.contents, replace(change, entries=owed | change.entries), not firm)
         except StoreError as error:
-            if self._failure is None:
+            if self.failure is None:
                 log.warning("%s", error)
-            self._failure = str(error)
+            self.failure = str(error)
             raise
-        if self._failure:
+        if self.failure:
             log.info("%s takes writes again", self.path)
-        self._unsaved, self._failure = {}, None
+        self._unsaved, self.failure = {}, None
 
     def _apply(self, change: Contents) -> dict[Place, str | None]:
         """Returns the values that are new."""

@@ -22,7 +22,7 @@ from disco_agents.network.store_versions import Contents
 
 log = logging.getLogger(__name__)
 
-_COMPANIONS = ("-wal", "-shm", "-journal")
+COMPANIONS = ("-wal", "-shm", "-journal")
 _LOG_BYTES = 2**20
 _LEAST_ROOM = 2**16
 """What a small write needs, in the log and then in the file."""
@@ -93,7 +93,7 @@ class StoreFile:
             raise StoreError(f"Cannot read {self.path}: {error.strerror}. Check `state_dir`.") from None
         with suppress(OSError):
             found = self.path.parent.glob(f"{self.path.name}.found-*")
-            self._found = sorted(path for path in found if not path.name.endswith(_COMPANIONS))
+            self._found = sorted(path for path in found if not path.name.endswith(COMPANIONS))
         loaded = store_format.read(self.path) if self._left else Loaded(Contents(), None, [])
         self._header = loaded.header
         return loaded
@@ -153,7 +153,7 @@ class StoreFile:
         if keep_as and self.path.exists():
             names = (self.path.with_name(f"{self.path.name}.{keep_as}-{number}") for number in count(1))
             aside = next(name for name in names if not name.exists())
-            for suffix in ("", *_COMPANIONS):
+            for suffix in ("", *COMPANIONS):
                 with suppress(FileNotFoundError):
                     os.rename(f"{self.path}{suffix}", f"{aside}{suffix}")
         if self._database:  # SQLite leaves a file alone that has been moved.
@@ -241,7 +241,7 @@ def has_content(path: Path) -> bool:
 
 
 def remove(path: Path) -> None:
-    for suffix in ("", *_COMPANIONS):
+    for suffix in ("", *COMPANIONS):
         Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 
@@ -292,7 +292,7 @@ def _draft(draft: Path, contents: Contents) -> Header:
 
 
 def _put_in_place(draft: Path, path: Path) -> None:
-    for suffix in _COMPANIONS:  # Of the file that is there, or of one that was moved away.
+    for suffix in COMPANIONS:  # Of the file that is there, or of one that was moved away.
         Path(f"{path}{suffix}").unlink(missing_ok=True)
     draft.replace(path)
     folder = os.open(path.parent, os.O_RDONLY)

@@ -9,18 +9,23 @@ from pathlib import Path
 
 from disco_agents.network.store import Store
 from disco_agents.network.store_errors import StoreError, UnusableStoreError
-from disco_agents.network.store_file import InUseError, StoreFile, has_content, remove, write_copy
+from disco_agents.network.store_file import COMPANIONS, InUseError, StoreFile, has_content, remove, write_copy
 from disco_agents.network.store_versions import ABSENT, UNVERSIONED, Contents, Entry, just_after
 from disco_agents.schemas.config import Config
 
 log = logging.getLogger(__name__)
 
 
+def own_path(config: Config) -> Path:
+    assert config.state_dir is not None
+    return config.state_dir / f"{config.area}@{config.instance}.sqlite"
+
+
 def locate(config: Config) -> Path | None:
     """An instance that is named after its machine keeps its store when that gets another name."""
     if not config.state_dir:
         return None
-    own = _own(config)
+    own = own_path(config)
     if "instance" not in config.model_fields_set and not os.path.exists(own):
         with suppress(ValueError):
             (only,) = _others(config)
@@ -32,7 +37,7 @@ def open_store(config: Config) -> Store:
     """For a node, which has it to itself until it closes it. Raises StoreError."""
     if not (path := locate(config)):
         return Store()
-    former, own = None, _own(config)
+    former, own = None, own_path(config)
     if path != own:
         try:
             former, path = _instance_of(path), _renamed(path, own)
@@ -69,7 +74,7 @@ def read(path: Path) -> Store:
 
 def back_up(store: Store, target: Path) -> None:
     """Raises StoreError."""
-    if any(os.path.exists(f"{target}{suffix}") for suffix in ("", "-wal", "-shm", "-journal")):
+    if any(os.path.exists(f"{target}{suffix}") for suffix in ("", *COMPANIONS)):
         raise UnusableStoreError(f"{target} exists already. Give a new name.")
     try:
         write_copy(target, store.contents, store.path)
@@ -112,17 +117,12 @@ def _restore(backup: Contents, file: StoreFile) -> Path | None:
     return file.replace(result.contents, keep_as="replaced")
 
 
-def _own(config: Config) -> Path:
-    assert config.state_dir is not None
-    return config.state_dir / f"{config.area}@{config.instance}.sqlite"
-
-
 def _instance_of(path: Path) -> str:
     return path.stem.partition("@")[2]
 
 
 def _others(config: Config) -> list[Path]:
-    own = _own(config)
+    own = own_path(config)
     try:
         return sorted(path for path in own.parent.glob(f"{config.area}@*.sqlite") if path != own)
     except OSError:

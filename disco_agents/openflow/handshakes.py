@@ -13,12 +13,12 @@ from weakref import WeakKeyDictionary
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
 from disco_agents.openflow import bounded_parser, codec
+from disco_agents.openflow.codec_parts import TYPE_AND_LENGTH
 from disco_agents.openflow.switch_socket import HEADER
 
 TLS_HANDSHAKE = b"\x16\x03"
 """How a TLS client begins."""
 
-_ELEMENT = struct.Struct("!HH")
 _DATAPATH_ID = struct.Struct("!8xQ")
 
 
@@ -30,9 +30,9 @@ def offered_versions(hello: bytes) -> list[int]:
     """Raises ValueError. os-ken's own parser overlooks the elements' padding."""
     at = HEADER.size
     versions = [min(hello[0], ofp.OFP_VERSION)]
-    while at + _ELEMENT.size <= len(hello):
-        kind, length = _ELEMENT.unpack_from(hello, at)
-        if not _ELEMENT.size <= length <= len(hello) - at:
+    while at + TYPE_AND_LENGTH.size <= len(hello):
+        kind, length = TYPE_AND_LENGTH.unpack_from(hello, at)
+        if not TYPE_AND_LENGTH.size <= length <= len(hello) - at:
             raise ValueError(f"its HELLO has an element of length {length}")
         if kind == ofp.OFPHET_VERSIONBITMAP and length >= 8:
             bitmap = int.from_bytes(hello[at + 4 : at + 8])
