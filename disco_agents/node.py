@@ -151,6 +151,12 @@ class Node:
             raise ValueError(f"Switch {dpid} is connected. Only a disconnected switch can be forgotten.")
         self.switches.forget(dpid)
 
+    def forget_link(self, end: End) -> None:
+        """Raises ValueError unless the port has lost a link."""
+        if not isinstance(self.switches, Switches):
+            raise ValueError("This node routes for no switch. Ask the node that `disco doctor` fails at.")
+        self.switches.partitions.forget(end)
+
     def _announce(self) -> None:
         self._announcing = asyncio.create_task(self._release_records())
 

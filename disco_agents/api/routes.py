@@ -126,6 +126,15 @@ def create_app(node: "Node", reload: Reload | None = None) -> FastAPI:
     async def links(page: Page) -> Response:
         return await page.answer(node.report.link_rows())
 
+    @app.delete("/v1/links/{switch}/{port}")
+    async def forget_link(switch: ReportedDpid, port: int) -> StatusView:
+        """Stops expecting a failed link back."""
+        try:
+            node.forget_link((switch, port))
+        except ValueError as error:
+            raise HTTPException(404, str(error)) from None
+        return node.report.status()
+
     @app.get("/v1/hosts", response_model=list[HostView])
     async def hosts(page: Page) -> Response:
         return await page.answer(node.report.host_rows())

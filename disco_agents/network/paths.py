@@ -1,6 +1,7 @@
 """Path views, computed when first needed and then only as far as a change reaches."""
 
 from collections.abc import Callable, Iterable, Mapping
+from math import inf
 
 from disco_agents.network import path_limits
 from disco_agents.network.events import AnchorChanged, Event, OutlineChanged, PathsChanged
@@ -191,6 +192,23 @@ class Paths:
         if (name := host.anchor) not in self._routes:
             self._routes.update(self._compute(host))
         return self._routes[name]
+
+    def reaches_switch(self, start: int, switch: int) -> bool:
+        """Between two of our own, also by way of other areas."""
+        index = self.interior.index
+        joined = self.interior.distances[index[start], index[switch]] < inf
+        return bool(joined) or start in self._current_router().to_switches([switch])[0].steps
+
+    def reaches_area(self, start: int, area: str) -> bool:
+        """Any border or host of it. Also true for an area that is known only by name, as under a rooter."""
+        summaries, prefix = self.summaries.values(), f"{area}/"
+        places = [each for name, each in self.places.reports.items() if name.startswith(prefix)]
+        if not places and any(area in part.areas for part in summaries):
+            return True
+        borders = {name for each in places for anchor in each.values() for name in anchor.distances}
+        borders |= {name for part in summaries for name, on in part.borders.items() if area in on}
+        distances = self.overlay(self._own).reach(dict.fromkeys(borders, 0))
+        return start in self._current_router().to_outside(distances[None])[0].steps
 
     def _current_router(self) -> Router:
         if (outside := self.overlay(self._own)) is not self._routed_by:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import chain
 
 from disco_agents.network.model import Network
+from disco_agents.network.partitions import Partitions
 from disco_agents.network.ports import Switch
 from disco_agents.openflow import host_rules, probes
 from disco_agents.openflow.absences import AWAY_LIMIT, Absences
@@ -76,6 +77,7 @@ class Switches:
         parts = self.discovery, self.learning, self.forwarding, self.reconciler, self._sprays
         self._slow_path = SlowPath(network, self.datapaths, *parts, lambda dpid: dpid not in self._held)
         self._recovery = Recovery(network)
+        self.partitions = Partitions(network)
         self._circling = Circling(network, self.datapaths)
         self._arriving: dict[int, Datapath] = {}
         self._arrivals: list[_Arrival] = []
@@ -114,6 +116,7 @@ class Switches:
     def problems(self) -> list[str]:
         return [
             *self._away.problems(),
+            *self.partitions.problems(),
             *(text for when, text in self._clashes.values() if self._loop.time() - when < _CLASH_MEMORY),
             *self.forwarding.problems(),
             *self.peer_problems(),

@@ -7,6 +7,7 @@ from itertools import permutations
 import networkx as nx
 
 from disco_agents.openflow.roles import Role
+from disco_agents.openflow.switches import Switches
 from disco_agents.sim import fault_reservations as reservations
 from disco_agents.sim.fabric import Fabric
 from disco_agents.sim.fault_stores import Promises
@@ -139,6 +140,14 @@ async def hosts_are_agreed(sim: Simulation) -> None:
                 raise Violation(f"{name} is at {port}, but {area} has it at (datapath id, port) {places}")
 
 
+async def reported_partitions_are_real(sim: Simulation) -> None:
+    graph, names = _cabling(sim), {switch.dpid: name for name, switch in sim.switches.items()}
+    for area, node in sim.nodes.items():
+        for (near, _), far in node.switches.partitions.cuts() if isinstance(node.switches, Switches) else ():
+            if nx.has_path(graph, names[near], names[far.switch]):
+                raise Violation(f"{area} says that {names[near]} is cut off from {names[far.switch]}")
+
+
 def no_link_is_overbooked(sim: Simulation) -> None:
     if faults := reservations.overbooked(sim):
         raise Violation("; ".join(faults))
@@ -185,5 +194,6 @@ AT_REST: list[Callable[[Simulation], Awaitable[None]]] = [
     reservations_hold_and_leave_nothing,
     paths_are_shortest,
     broadcast_arrives_once,
+    reported_partitions_are_real,
 ]
 """Once the faults have stopped. They raise Violation, and are tried again until all hold together."""

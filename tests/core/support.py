@@ -54,6 +54,10 @@ def problems(sim, area):
     return " ".join(sim.nodes[area].report.status().problems)
 
 
+async def failing(sim, area="a"):
+    return [finding.detail for finding in await sim.nodes[area].report.doctor() if not finding.ok]
+
+
 def links(sim, area):
     """As words like `AB`."""
     names = {(switch.area, switch.dpid): name for name, switch in sim.switches.items()}

@@ -9,7 +9,7 @@ from disco_agents.schemas.topology import HostSpec
 from disco_agents.sim.fault_checks import WriteWatch
 from disco_agents.sim.simulation import Simulation
 from disco_agents.sim.switch import Switch
-from tests.core.support import add_host, assert_one_network, copies, problems
+from tests.core.support import add_host, assert_one_network, copies, failing, problems
 from tests.core.switch_faults import delay_writes, lose_controller
 from tests.instances.support import until
 from tests.sim.support import network, simulated
@@ -17,10 +17,6 @@ from tests.sim.support import network, simulated
 
 def shown(sim, area="a"):
     return {view.dpid: view for view in sim.nodes[area].report.switches()}
-
-
-async def failing(sim, area="a"):
-    return [finding.detail for finding in await sim.nodes[area].report.doctor() if not finding.ok]
 
 
 async def rebuild(sim, dpids):

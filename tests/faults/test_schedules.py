@@ -79,6 +79,17 @@ async def test_a_second_writer_is_seen():
             switch.write([Rule(0, 99, (), cookie(Cause.DROP))], ())
 
 
+@simulated
+async def test_a_false_report_of_a_partition_is_seen(monkeypatch):
+    async with Simulation(network({"a": "ABC"}, "AB BC CA")) as sim:
+        sim.cut("A", "B")
+        await sim.converge()
+        await fault_checks.reported_partitions_are_real(sim)
+        monkeypatch.setattr("disco_agents.network.paths.Paths.reaches_switch", lambda *_: False)
+        with pytest.raises(Violation, match="A is cut off from B"):
+            await fault_checks.reported_partitions_are_real(sim)
+
+
 @pytest.mark.parametrize(
     "name", ["links_are_known", "hosts_are_agreed", "paths_are_shortest", "broadcast_arrives_once"]
 )

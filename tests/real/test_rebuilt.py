@@ -98,10 +98,41 @@ def test_a_frame_that_circles_by_in_band_rules_fails_the_doctor_and_a_busy_netwo
     assert lab.controller("a").log.count("circle") == reports
 
 
+def test_doctor_fails_while_a_switch_is_cut_off_or_silent(lab):
+    ovs, ports = lab.network.ovs, {name: lab.port(name, "t3").port for name in ("t1", "t2")}
+
+    def wait_for(*beginnings):
+        def reported():
+            found = failing(lab)
+            return len(found) == len(beginnings) and all(map(str.startswith, found, beginnings))
+
+        wait_until(reported, what=f"doctor to say {beginnings}")
+
+    for name in ports:
+        lab.cut(name, "t3")
+    wait_for("Switch 1 has no path to switch 3", "Switch 2 has no path to switch 3")
+    assert lab.disco("a", "doctor", check=False).returncode == 1
+    for name in ports:
+        lab.repair(name, "t3")
+    wait_until(lambda: len(lab.show("a", "links")) == 3, what="the links")
+    wait_for()
+
+    target = ovs.vsctl("get-controller", "t3").strip()
+    ovs.vsctl("del-controller", "t3")
+    wait_for("Switch 3 is silent", "Switch 3 is silent")
+    assert "is forgotten" in lab.disco("a", "forget", "link", 1, ports["t1"]).stdout
+    assert "has lost no link" in lab.disco("a", "forget", "link", 1, ports["t1"], check=False).stderr
+    wait_for(f"Switch 3 is silent, though its cable to switch 2 port {ports['t2']} is up")
+    ovs.vsctl("set-controller", "t3", target)
+    wait_until(lambda: len(lab.show("a", "links")) == 3, what="the links")
+    wait_for()
+
+
 def test_a_drain_fails_while_a_switch_is_away_until_that_is_forgotten(lab):
     wait_rules_rest(lab)
     link = "link", 1, lab.port("t1", "t2").port
-    lab.network.ovs.vsctl("del-controller", "t3")
+    # It must keep its rules, which `del-controller` would flush: a silent switch is forgotten by itself.
+    lab.network.ovs.vsctl("set-controller", "t3", "tcp:127.0.0.1:1")
     wait_until(lambda: lab.show("a", "switches")[2]["problem"] == "is not connected", what="the loss")
     for verb in ("drain", "undrain"):
         result = lab.disco("a", verb, *link, check=False)
