@@ -42,7 +42,7 @@ def test_every_entry_point_loads_from_the_installation(home):
 
 @pytest.mark.parametrize(
     ("home", "example"),
-    [("wheel", "tour.yaml"), ("git", "three-areas.yaml")],
+    [pytest.param("wheel", "tour.yaml", marks=pytest.mark.exclusive), ("git", "three-areas.yaml")],
     indirect=["home"],
     scope="module",
 )

@@ -6,7 +6,7 @@ from disco_agents.lab.player import Player
 from disco_agents.lab.waiting import wait_until
 from disco_agents.schemas.lab import load_lab
 
-pytestmark = pytest.mark.real
+pytestmark = [pytest.mark.real, pytest.mark.exclusive]
 
 
 def test_the_example_holds_and_deleting_leaves_no_meter(make_lab):
